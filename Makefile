@@ -1,0 +1,23 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/installed
+	mkdir -p build
+	$(BIN)/python examples/generate_call_log.py build/calls.csv
+	$(BIN)/jaxq tune build/calls.csv --service-column handle_seconds --arrival-rate 120/h \
+		--server-cost 30/h --wait-cost 60/h --rejection-cost 5
+
+test: .venv/installed
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
