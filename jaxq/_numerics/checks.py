@@ -1,0 +1,131 @@
+"""Input checks: a concrete bad value raises, and a traced one becomes NaN in its batch element."""
+
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+T = TypeVar("T")
+
+
+def is_traced(value: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_real(name: str, value: Any, ndim: int | None = 0) -> Array:
+    """A real array. Concrete values stay in NumPy, where they can still be checked under `jit`."""
+    array: Any
+    try:
+        array = jnp.asarray(value) if _holds_tracer(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (np.floating, np.integer)):
+        raise ValueError(f"{name} must be real-valued, got {_show(value)}")
+    if ndim is not None and array.ndim != ndim:
+        kind = ("one number", "a vector", "a matrix")[ndim]
+        remedy = "; use jax.vmap or jaxq.sweep for a batch" if array.ndim > ndim else ""
+        raise ValueError(f"{name} must be {kind}, got shape {array.shape}{remedy}")
+    if ndim and array.size == 0:
+        raise ValueError(f"{name} must not be empty")
+    return array.astype(float)
+
+
+def as_count(name: str, value: Any, least: int = 0) -> int:
+    """A whole number that sets array sizes, and so cannot be traced."""
+    if is_traced(value):
+        raise ValueError(f"{name} must be a concrete whole number, not a traced value: it sets array sizes")
+    number = np.asarray(value)
+    whole = number.ndim == 0 and number.dtype.kind in "iuf" and np.isfinite(number) and number % 1 == 0
+    if not whole or number < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, got {_show(value)}")
+    return int(number)
+
+
+def _holds_tracer(value: Any) -> bool:
+    return not isinstance(value, numbers.Number | np.ndarray) and is_traced(value)
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = np.asarray(value).tolist()
+    text = repr(value)
+    return text if len(text) <= 120 else text[:117] + "..."
+
+
+class Rule(NamedTuple):
+    """What a value may be. `holds` must work on both NumPy and JAX arrays."""
+
+    allowed: str
+    holds: Callable[[Any], Any]
+
+    def check(self, name: str, value: Array) -> Array:
+        """Raise if a concrete `value` breaks the rule."""
+        if isinstance(value, jax.core.Tracer):
+            return value
+        good = self.holds(value)
+        if isinstance(good, jax.core.Tracer) or np.all(good):
+            return value
+        if value.size > 8 and np.shape(good) == value.shape:
+            index = np.argwhere(~np.asarray(good))[0].tolist()
+            raise ValueError(f"{name} must be {self.allowed}, got {value[tuple(index)]} at index {index}")
+        raise ValueError(f"{name} must be {self.allowed}, got {_show(value)}")
+
+    def admit(self, name: str, value: Any, ndim: int | None = None) -> Array:
+        """Convert and check a function's argument. Traced entries that break the rule become NaN."""
+        array = self.check(name, as_real(name, value, ndim))
+        return spoil(self.holds(array), array) if isinstance(array, jax.core.Tracer) else array
+
+
+POSITIVE = Rule("positive and finite", lambda v: (v > 0) & (v < np.inf))
+NON_NEGATIVE = Rule("finite and at least 0", lambda v: (v >= 0) & (v < np.inf))
+LIMIT = Rule("at least 0 (inf for no limit)", lambda v: v >= 0)
+FINITE = Rule("finite", lambda v: abs(v) < np.inf)
+PROBABILITY = Rule("between 0 and 1", lambda v: (v >= 0) & (v <= 1))
+# Wide enough for sums that were rounded to float32.
+SUM_TOLERANCE = 1e-6
+MIXTURE = Rule("at least 0 and sum to 1", lambda v: (v >= 0).all() & (abs(v.sum() - 1) <= SUM_TOLERANCE))
+
+
+class Checked(eqx.Module):
+    """A model whose fields obey rules."""
+
+    def _rules(self) -> Iterable[tuple[str, Rule]]:
+        return ()
+
+    def __check_init__(self) -> None:
+        for name, rule in self._rules():
+            if (value := getattr(self, name)) is not None:
+                rule.check(f"{type(self).__name__} {name}", value)
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        valid = jnp.array(True)
+        for name, rule in self._rules():
+            if (value := getattr(self, name)) is not None:
+                valid &= jnp.all(rule.holds(value))
+        for part in vars(self).values():
+            if isinstance(part, Checked):
+                valid &= part._is_valid()
+        return valid
+
+
+def spoil(valid: Bool[Array, "..."], tree: T) -> T:
+    """Where not `valid`, make numbers NaN and flags False. A product carries the NaN to gradients too."""
+    factor = jnp.where(valid, 1.0, jnp.nan)
+
+    def spoiled(leaf: Array) -> Array:
+        if jnp.result_type(leaf) == jnp.bool_:
+            return leaf & valid
+        return leaf * factor if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
+
+    return jax.tree.map(spoiled, tree)
+
+
+def spoil_numbers(valid: Bool[Array, ""], model: T) -> T:
+    """`spoil` a model's own numbers but not its parts, so that a part shared by a batch stays unbatched."""
+    is_part = lambda node: node is not model and isinstance(node, Checked)
+    return jax.tree.map(lambda node: node if is_part(node) else spoil(valid, node), model, is_leaf=is_part)

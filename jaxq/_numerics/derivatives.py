@@ -1,0 +1,82 @@
+"""Reverse mode for loops whose length depends on the data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+
+def reversible(
+    fn: Callable[..., PyTree], *, slope_in_last: Callable[..., PyTree] | None = None
+) -> Callable[..., Any]:
+    """Give every derivative, in any order, to a function that has only forward mode.
+
+    A solver has few parameters and many intermediate values. So its Jacobian is taken forwards, in
+    just the leaves that are being differentiated, and reverse mode only multiplies by it: no loop is
+    stored or run backwards. The Jacobian is wrapped in turn, which gives the higher orders.
+
+    Args:
+        fn: takes and returns pytrees of inexact arrays, and closes over no tracer.
+        slope_in_last: `slope_in_last(out, *args)` is the derivative in the last argument, a real
+            scalar, where that is known without a loop.
+    """
+    wrapped = jax.custom_jvp(fn)
+
+    def rule(args: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        dots = jax.tree.leaves(tangents)
+        moving = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
+        use_slope = slope_in_last is not None and len(dots) - 1 in moving
+        if use_slope:
+            moving.pop()
+        terms = []
+        if moving:
+            out, jacobian = reversible(_with_jacobian(fn, moving))(*args)
+            direction, _ = _real_vector([dots[i] for i in moving])
+            terms.append(jax.tree.map(lambda rows: _combine(direction, rows), jacobian))
+        else:
+            out = wrapped(*args)
+        if slope_in_last is not None and use_slope:
+            terms.append(jax.tree.map(lambda slope: slope * dots[-1], slope_in_last(out, *args)))
+        if not terms:
+            return out, jax.tree.map(jnp.zeros_like, out)
+        return out, jax.tree.map(lambda first, *others: sum(others, first), *terms)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _with_jacobian(fn: Callable[..., PyTree], moving: list[int]) -> Callable[..., tuple[PyTree, PyTree]]:
+    """`fn` together with its derivatives in the `moving` leaves, stacked on a leading axis."""
+
+    def both(*args: PyTree) -> tuple[PyTree, PyTree]:
+        leaves, structure = jax.tree.flatten(args)
+        point, unravel = _real_vector([leaves[i] for i in moving])
+
+        def at(vector: Array) -> PyTree:
+            moved = dict(zip(moving, unravel(vector), strict=True))
+            return fn(*structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        if point.size == 1:
+            out, slope = jax.jvp(at, (point,), (jnp.ones_like(point),))
+            return out, jax.tree.map(lambda leaf: leaf[None], slope)
+        basis = jnp.eye(point.size, dtype=point.dtype)
+        out, jacobian = jax.vmap(lambda direction: jax.jvp(at, (point,), (direction,)))(basis)
+        return jax.tree.map(lambda leaf: leaf[0], out), jacobian
+
+    return both
+
+
+def _real_vector(leaves: list[Array]) -> tuple[Array, Callable[[Array], list[Array]]]:
+    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in leaves]
+    vector, unravel = ravel_pytree(parts)
+    return vector, lambda v: [jax.lax.complex(*part) if len(part) == 2 else part[0] for part in unravel(v)]
+
+
+def _combine(weights: Array, rows: Array) -> Array:
+    if len(rows) == 1:
+        return weights[0] * rows[0]
+    return jnp.sum(jnp.expand_dims(weights, range(1, rows.ndim)) * rows, axis=0)

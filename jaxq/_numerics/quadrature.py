@@ -1,0 +1,91 @@
+"""Quadrature rules: fixed Gauss-Legendre, and an adaptive rule graded towards both ends."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from jaxq._numerics.special import by_precision, epsilon
+
+_BLOCK = 32
+_MOST_BLOCKS = 256
+# Past the finest scale the nodes run off doubly exponentially, to exp(-40) of it within this margin.
+_MARGIN = 3.6
+
+Integrand = Callable[[Array, Array], tuple[Inexact[Array, " m"], Float[Array, ""]]]
+
+
+@functools.cache
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+class _Sum(NamedTuple):
+    blocks: Array
+    total: Array
+    coarser: Array
+    log_scale: Array
+    converged: Array
+
+
+def graded_integral(
+    integrand: Integrand, length: Array, fine_start: ArrayLike, fine_end: ArrayLike, slack: float = 0.0
+) -> tuple[Inexact[Array, " m"], Float[Array, ""]]:
+    """Integrate over (0, length), halving the step until every component settles.
+
+    This is the trapezoid rule in the log of the distance to either end, so the cost grows only with
+    the log of the ratio of scales. It has forward derivatives only: see `reversible`.
+
+    Args:
+        integrand: maps the distances from the start and from the end to `(values, log_scale)`,
+            which stand for `values * exp(log_scale)`.
+        length: the upper limit, finite.
+        fine_start: the shortest scale on which the integrand varies near 0.
+        fine_end: the same near `length`.
+        slack: an error is also accepted when it is this share of the largest component.
+
+    Returns:
+        The integral as `(values, log_scale)`. It is NaN if 8,192 nodes do not settle it.
+    """
+    spans = jax.lax.stop_gradient(
+        jnp.log(jnp.maximum(jnp.stack([length / fine_start, length / fine_end]), 1))
+    )
+    width = spans.sum() + 2 * _MARGIN
+
+    def weighted(position: Array) -> tuple[Array, Array]:
+        t = position * width - spans[0] - _MARGIN
+        early, late = jnp.exp(-t - spans[0]), jnp.exp(t - spans[1])
+        before, after = jax.nn.sigmoid(t + late - early), jax.nn.sigmoid(early - late - t)
+        values, log_scale = integrand(length * before, length * after)
+        return values * (length * before * after * width * (1 + early + late)), log_scale
+
+    def add_block(state: _Sum) -> _Sum:
+        # Block 0 is the coarsest grid; blocks `level` to `2·level - 1` are the midpoints of all before.
+        level = jnp.where(state.blocks == 0, 0, 1 << (31 - jax.lax.clz(jnp.maximum(state.blocks, 1))))
+        index = (state.blocks - level) * _BLOCK + jnp.arange(_BLOCK, dtype=width.dtype)
+        values, logs = jax.vmap(weighted)(
+            (index + jnp.where(level == 0, 0, 0.5)) / (jnp.maximum(level, 1) * _BLOCK)
+        )
+        log_scale = jnp.maximum(state.log_scale, logs.max())
+        rescale = jnp.exp(state.log_scale - log_scale)
+        total = state.total * rescale + jnp.sum(values * jnp.exp(logs - log_scale)[:, None], axis=0)
+        coarser = jnp.where(state.blocks == level, state.total, state.coarser) * rescale
+        tolerance = by_precision(1e-4, 1e-7) + 16 * epsilon() * jnp.abs(log_scale)
+        allowed = tolerance * jnp.abs(total) + slack * jnp.abs(total).max() + by_precision(1e-30, 1e-290)
+        unsettled = jnp.any(jnp.abs(total - 2 * coarser) > allowed)
+        return _Sum(state.blocks + 1, total, coarser, log_scale, (state.blocks + 1 == 2 * level) & ~unsettled)
+
+    # Tracing once and reusing it keeps the integrand's cost out of the shape query.
+    weighted = jax.jit(weighted)
+    shape = jax.eval_shape(weighted, width)[0]
+    zeros = jnp.zeros(shape.shape, shape.dtype)
+    first = _Sum(jnp.int32(0), zeros, zeros, jnp.asarray(jnp.finfo(width.dtype).min), jnp.array(False))
+    end = jax.lax.while_loop(lambda state: ~state.converged & (state.blocks < _MOST_BLOCKS), add_block, first)
+    values = end.total * jnp.where(end.converged, 1 / (end.blocks * _BLOCK).astype(width.dtype), jnp.nan)
+    return values, jnp.where(end.log_scale == first.log_scale, 0, end.log_scale)
