@@ -1,0 +1,84 @@
+"""What a choice of servers and threshold costs.
+
+Time is counted in mean service times here and in the search, so that neither depends on the log's unit.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+import jaxq
+from jaxq._cli._compile import quick_jit
+
+CURVE_POINTS = 96
+
+
+class Measures(NamedTuple):
+    cost: Array
+    server_cost: Array
+    wait_cost: Array
+    rejection_cost: Array
+    rejection_probability: Array
+    wait_probability: Array
+    mean_wait: Array
+    mean_wait_served: Array
+    utilization: Array
+
+
+class Problem(eqx.Module):
+    """A demand, its prices and the limit on the share of customers turned away."""
+
+    load: float  # arrivals per mean service time
+    service: jaxq.Coxian  # of mean 1
+    server_price: float  # per server per mean service time
+    wait_price: float  # per customer per mean service time
+    rejection_price: float  # per customer
+    max_rejection: float | None = None
+
+    def measures(self, servers: Float[ArrayLike, ""], threshold: Float[ArrayLike, ""]) -> Measures:
+        queue = jaxq.Queue(arrival_rate=self.load, service=self.service, servers=servers, threshold=threshold)
+        result = jaxq.steady_state(queue)
+        server_cost = self.server_price * jnp.asarray(servers)
+        wait_cost = self.wait_price * self.load * result.mean_wait
+        rejection_cost = self.rejection_price * self.load * result.rejection_probability
+        return Measures(
+            server_cost + wait_cost + rejection_cost,
+            server_cost,
+            wait_cost,
+            rejection_cost,
+            result.rejection_probability,
+            result.wait_probability,
+            result.mean_wait,
+            result.mean_wait_served,
+            result.utilization,
+        )
+
+    def curve(self, servers: float, thresholds: np.ndarray | float) -> Measures:
+        """The measures at one threshold or at `CURVE_POINTS` of them: one compiled program serves both."""
+        batch = _curve(self, np.float64(servers), np.full(CURVE_POINTS, thresholds, dtype=np.float64))
+        return jax.tree.map(lambda x: np.asarray(x) if np.ndim(thresholds) else np.asarray(x)[0], batch)
+
+
+@quick_jit
+def _curve(problem: Problem, servers: Float[Array, ""], thresholds: Float[Array, " points"]) -> Measures:
+    return jax.vmap(lambda threshold: problem.measures(servers, threshold))(thresholds)
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidate:
+    """A number of servers with its best threshold, which is `inf` if nobody should be turned away."""
+
+    servers: float
+    threshold: float
+    measures: Measures | None  # None if no threshold meets the limit on rejection
+    converged: bool
+
+    @property
+    def cost(self) -> float:
+        return math.inf if self.measures is None else float(self.measures.cost)

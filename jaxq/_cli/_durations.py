@@ -1,0 +1,176 @@
+"""Reading one column of a table as service times."""
+
+import dataclasses
+import datetime
+import math
+import re
+
+import numpy as np
+
+from jaxq._cli._errors import InputError
+from jaxq._cli._files import Cell
+from jaxq._cli._table import Skipped, Table
+from jaxq._cli._units import HOUR, SECONDS_IN, format_duration, parse_duration, tidy
+
+_UNIT_NAMES = {1e-3: "milliseconds", 1.0: "seconds", 60.0: "minutes", HOUR: "hours", 24 * HOUR: "days"}
+_MISSING = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
+_FEW = 100
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands} '’][0-9]{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:e[+-]?[0-9]+)?")
+
+
+_NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
+_DIGITS = re.compile(r"[0-9.,]*[0-9](?:[ '’][0-9]{3}[0-9.,]*)*")
+
+
+@dataclasses.dataclass(frozen=True)
+class ServiceTimes:
+    column: str
+    seconds: np.ndarray
+    skipped: Skipped
+    notes: list[str]  # how the file was read
+    warnings: list[str]  # why the times may not be what the user thinks
+
+
+def read_service_times(
+    table: Table, name: str | None, *, unit: float | None = None, decimal: str | None = None
+) -> ServiceTimes:
+    """The positive durations in a column. `unit` is the length in seconds of a bare 1."""
+    index = table.find(name, "--service-column")
+    column = table.columns[index]
+    cells = {row.line: row.cells[index] if index < len(row.cells) else "" for row in table.rows}
+    cells = {line: tidy(cell) if isinstance(cell, str) else cell for line, cell in cells.items()}
+    texts = {line: cell for line, cell in cells.items() if isinstance(cell, str)}
+    decimal = decimal or _decimal_mark(texts, table.delimiter)
+    notes = table.notes + (_assumptions(cells, decimal, _unit_in(column)) if unit is None else [])
+    unit = unit or _unit_in(column)
+
+    skipped = {reason: list(lines) for reason, lines in table.skipped.items()}
+    times = {}
+    for line, cell in cells.items():
+        seconds = _seconds(cell, unit, decimal)
+        if 0 < seconds < math.inf:
+            times[line] = seconds
+        else:
+            skipped.setdefault(_fault(cell, seconds), []).append(line)
+    if _ends_with_total(table, times):
+        skipped.setdefault("total or average", []).append(times.popitem()[0])
+    if len(times) < 2:
+        reasons = "".join(f"; {why}: {len(lines)}, from line {lines[0]}" for why, lines in skipped.items())
+        raise InputError(
+            f"a fit needs at least 2 service times, and column {column!r} has {len(times)}{reasons}"
+        )
+    return ServiceTimes(column, np.array(list(times.values())), skipped, notes, _warnings(times, skipped))
+
+
+def _unit_in(column: str) -> float:
+    """The unit that ends a name like `handle_ms`, `talkMinutes` or `Talk (hh:mm)`; otherwise seconds."""
+    words = re.findall(r"[a-z:]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).lower())
+    last = words[-1] if words else ""
+    if last in ("h:mm", "hh:mm"):
+        return HOUR
+    # A lone letter is a unit only in brackets: `queue_d` is not in days.
+    return SECONDS_IN.get(last, 1.0) if len(last) > 1 or column.endswith((")", "]")) else 1.0
+
+
+def _assumptions(cells: dict[int, Cell], decimal: str, unit: float) -> list[str]:
+    texts = [cell for cell in cells.values() if isinstance(cell, str)]
+    notes = []
+    if any(isinstance(cell, float) for cell in cells.values()) or any(map(_NUMBER[decimal].fullmatch, texts)):
+        notes.append(f"Numbers were read as {_UNIT_NAMES[unit]}; --service-unit sets another unit.")
+    if unit != HOUR and any(re.fullmatch(r"[0-9]+:[0-9]{2}", text) for text in texts):
+        notes.append("Times like 4:00 were read as minutes and seconds; --service-unit h makes them hours.")
+    return notes
+
+
+def _decimal_mark(texts: dict[int, str], delimiter: str | None) -> str:
+    """Decide from the cells that can be read in only one way."""
+    witness: dict[str, int] = {}
+    doubtful, unmarked = None, False
+    for line, text in texts.items():
+        if math.isnan(_seconds(text, 1.0, "point")) and math.isnan(_seconds(text, 1.0, "comma")):
+            continue
+        for digits in _DIGITS.findall(text):
+            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(digits)]
+            if "." not in digits and "," not in digits:
+                unmarked = True
+            elif ":" in text:  # a clock time has no thousands
+                witness.setdefault("comma" if "," in text else "point", line)
+            elif len(marks) == 1:
+                witness.setdefault(marks[0], line)
+            else:
+                doubtful = doubtful or line
+    remedy = "say which is meant with --decimal point or --decimal comma"
+    if len(witness) == 2:
+        point, comma = (f"line {witness[mark]} has {texts[witness[mark]]!r}" for mark in _NUMBER)
+        raise InputError(f"the column mixes decimal marks ({point}, {comma}); {remedy}")
+    if witness or doubtful is None:
+        return next(iter(witness), "point")
+    # Those who write a thousand as 1.000 do not separate cells with commas.
+    if not any("," in text for text in texts.values()) and (
+        delimiter == "," or not (unmarked or delimiter == ";")
+    ):
+        return "point"
+    raise InputError(
+        f"{texts[doubtful]!r} on line {doubtful} may have a decimal or a thousands mark; {remedy}"
+    )
+
+
+def _seconds(cell: Cell, unit: float, decimal: str) -> float:
+    """The cell as a signed duration, or NaN."""
+    if isinstance(cell, datetime.timedelta):
+        return cell.total_seconds()
+    if isinstance(cell, float):
+        return cell * unit
+
+    def plain(number: str) -> str:
+        if not _NUMBER[decimal].fullmatch(number):
+            return "?"
+        return re.sub(r"[ '’,]" if decimal == "point" else r"[ '’.]", "", number).replace(",", ".")
+
+    if _NUMBER[decimal].fullmatch(cell):
+        return float(plain(cell)) * unit
+    text = _DIGITS.sub(lambda digits: plain(digits[0]), cell.removeprefix("-"))
+    try:
+        seconds = parse_duration(text, clock_unit=HOUR if unit == HOUR else 60.0)
+    except InputError:
+        return math.nan
+    return -seconds if cell.startswith("-") else seconds
+
+
+def _fault(cell: Cell, seconds: float) -> str:
+    if cell in _MISSING:
+        return "no value"
+    if seconds == 0:
+        return "zero (not served)"
+    return "negative" if seconds < 0 else "not a duration"
+
+
+def _ends_with_total(table: Table, times: dict[int, float]) -> bool:
+    """Whether the last time is the sum of the others, and too unlike a call for that to be chance."""
+    if len(times) < 3:
+        return False
+    *others, last = times.values()
+    filled = [len(row.cells) - row.cells.count("") for row in table.rows if row.line in times]
+    return math.isclose(last, sum(others), rel_tol=1e-4) and (
+        len(others) >= 10 or filled[-1] < min(filled[:-1])
+    )
+
+
+def _warnings(times: dict[int, float], skipped: Skipped) -> list[str]:
+    warnings = []
+    if len(times) < _FEW:
+        warnings.append(f"The fit rests on only {len(times)} service times.")
+    line, longest = max(times.items(), key=lambda item: item[1])
+    if len(times) >= 20 and sum((seconds / longest) ** 2 for seconds in times.values()) < 2:
+        warnings.append(
+            f"The service time on line {line}, {format_duration(longest)}, weighs more in the second moment "
+            "than all the others together; check that it is real."
+        )
+    unread = len(skipped.get("not a duration", [])) + len(skipped.get("more cells than the header", []))
+    if unread > len(times) / 20:
+        warnings.append(f"{unread:,} rows could not be read; the fit is biased if they differ from the rest.")
+    return warnings

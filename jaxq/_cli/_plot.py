@@ -1,0 +1,89 @@
+"""Cost against threshold, for the plan and its neighbours."""
+
+import importlib.util
+import io
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxq._cli._costs import CURVE_POINTS, Problem
+from jaxq._cli._errors import InputError
+from jaxq._cli._plan import Plan
+from jaxq._cli._units import HOUR
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMATS = (".png", ".svg", ".pdf")
+
+
+def check_target(target: Path, log: Path) -> None:
+    """Refuse now what would otherwise fail, or do harm, after the search."""
+    if os.path.exists(target) and os.path.exists(log) and target.samefile(log):
+        raise InputError(f"--plot {target} is the log itself; choose another file")
+    if target.suffix.lower() not in _FORMATS:
+        raise InputError(f"--plot {target} must end in one of {', '.join(_FORMATS)}")
+    if os.path.isdir(target):
+        raise InputError(f"--plot {target} is a folder; name a file")
+    if not (os.path.isdir(target.parent) and os.access(target.parent, os.W_OK)):
+        raise InputError(f"--plot {target} is not in a folder that exists and can be written to")
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError("--plot needs matplotlib; install it with: pip install matplotlib")
+
+
+def draw(problem: Problem, plan: Plan, mean_seconds: float) -> "Figure":
+    from matplotlib.figure import Figure
+
+    optima = [c.threshold for c in plan.candidates if 0 < c.threshold < math.inf]
+    longest = 3 * max(optima) if optima else 6 / math.sqrt(max(problem.load, 1.0))
+    thresholds = longest * np.linspace(0, 1, CURVE_POINTS) ** 1.5  # denser where the cost bends
+    seconds, per_hour = thresholds * mean_seconds, HOUR / mean_seconds
+
+    figure = Figure(figsize=(7.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for candidate in plan.candidates:
+        curve = problem.curve(candidate.servers, thresholds)
+        costs = np.asarray(curve.cost) * per_hour
+        over = np.asarray(curve.rejection_probability) > (
+            1.0 if problem.max_rejection is None else problem.max_rejection
+        )
+        best = candidate is plan.best
+        label = f"{candidate.servers:,} server{'s' * (candidate.servers > 1)}{' (best)' * best}"
+        (line,) = axes.plot(
+            seconds, np.where(over, np.nan, costs), label=label, linewidth=2.5 if best else 1.5
+        )
+        color = line.get_color()
+        if over.any():
+            axes.plot(seconds, costs, ":", color=color, linewidth=1.2)
+        if math.isfinite(candidate.threshold):
+            axes.plot(
+                candidate.threshold * mean_seconds, candidate.cost * per_hour, "o", color=color, clip_on=False
+            )
+        elif candidate.measures is not None:
+            axes.plot(seconds[-1], candidate.cost * per_hour, ">", color=color, clip_on=False)
+
+    axes.plot([], [], "o", color="gray", label="best threshold")
+    if any(math.isinf(candidate.threshold) for candidate in plan.candidates):
+        axes.plot([], [], ">", color="gray", label="best with no threshold")
+    if problem.max_rejection is not None:
+        axes.plot([], [], ":", color="gray", label=f"over {100 * problem.max_rejection:g}% turned away")
+    axes.set(xlabel="Threshold (seconds)", ylabel="Cost per hour", xlim=(0, seconds[-1]))
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
+
+
+def save(figure: "Figure", target: Path) -> None:
+    """Write the whole file or leave the old one as it was."""
+    image = io.BytesIO()
+    figure.savefig(image, format=target.suffix[1:].lower(), dpi=150)
+    partial = target.with_name(f".jaxq-{os.getpid()}.partial")
+    try:
+        partial.write_bytes(image.getvalue())
+        partial.replace(target)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise InputError(f"cannot write {target}: {error.strerror}") from None

@@ -1,0 +1,182 @@
+"""The report of `jaxq tune`: one summary in seconds and hours, printed as JSON or as text."""
+
+import math
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxq._cli._costs import Candidate, Problem
+from jaxq._cli._durations import ServiceTimes
+from jaxq._cli._plan import Plan
+from jaxq._cli._units import HOUR, format_duration
+from jaxq.fit import MomentFit
+
+Summary = dict[str, Any]
+
+_LINES_SHOWN = 5
+_WIDTH = 88
+
+
+def summarize(
+    log: Path, times: ServiceTimes, fitted: MomentFit, problem: Problem, fractional: Candidate, plan: Plan
+) -> Summary:
+    """Plain values only, with None for whatever is not a finite number."""
+    mean = float(times.seconds.mean())
+    service = fitted.distribution
+    return {
+        **_describe(plan.best, mean),
+        "servers": int(plan.best.servers),
+        "converged": plan.converged,
+        "max_rejection": problem.max_rejection,
+        "arrivals_per_hour": problem.load / mean * HOUR,
+        "load_erlangs": problem.load,
+        "neighbours": [
+            {**_describe(other, mean), "servers": int(other.servers)} for other in plan.neighbours
+        ],
+        "fractional": _describe(fractional, mean),
+        "fit": {
+            "mean_seconds": mean,
+            "scv": float(np.var(times.seconds / mean)),
+            "phases": service.phases,
+            "moments_matched": fitted.moments_matched,
+            "rates_per_second": (np.asarray(service.rates) / mean).tolist(),
+            "continue_probs": np.asarray(service.continue_probs).tolist(),
+            "note": fitted.note,
+        },
+        "method": {"name": "ApproximationII", "exact": plan.best.servers == 1 or service.phases == 1},
+        "log": {
+            "path": str(log),
+            "column": times.column,
+            "rows_used": len(times.seconds),
+            "rows_skipped": sum(map(len, times.skipped.values())),
+            "skipped": [{"reason": why, "count": len(at), "lines": at} for why, at in times.skipped.items()],
+            "notes": times.notes,
+        },
+        "warnings": _warnings(problem, plan, mean) + times.warnings,
+    }
+
+
+def _describe(candidate: Candidate, mean: float) -> Summary:
+    def measure(name: str, unit: float = 1.0) -> float | None:
+        return None if candidate.measures is None else float(getattr(candidate.measures, name)) * unit
+
+    return {
+        "servers": float(candidate.servers),
+        "threshold_seconds": float(candidate.threshold * mean)
+        if math.isfinite(candidate.threshold)
+        else None,
+        "feasible": candidate.measures is not None,
+        "converged": candidate.converged,
+        "cost_per_hour": measure("cost", HOUR / mean),
+        "server_cost_per_hour": measure("server_cost", HOUR / mean),
+        "wait_cost_per_hour": measure("wait_cost", HOUR / mean),
+        "rejection_cost_per_hour": measure("rejection_cost", HOUR / mean),
+        "rejection_probability": measure("rejection_probability"),
+        "wait_probability": measure("wait_probability"),
+        "mean_wait_seconds": measure("mean_wait", mean),
+        "mean_wait_served_seconds": measure("mean_wait_served", mean),
+        "utilization": measure("utilization"),
+    }
+
+
+def _warnings(problem: Problem, plan: Plan, mean: float) -> list[str]:
+    if plan.best.measures is None:
+        return ["The search found no plan that meets the limit on rejection."]
+    warnings = []
+    if not plan.converged:
+        warnings.append("The search did not converge: this is the best plan found, not an optimum.")
+    closing = problem.load * problem.rejection_price
+    if problem.max_rejection is None and closing < plan.best.cost:
+        warnings.append(
+            f"Turning everyone away, with no servers, would cost only {_money(closing * HOUR / mean)} an hour. "
+            "Raise --rejection-cost or set --max-rejection if that is not acceptable."
+        )
+    return warnings
+
+
+def render(summary: Summary) -> str:
+    sections = [_headline(summary)]
+    if summary["warnings"]:
+        sections.append("\n".join(_wrap(f"Warning: {warning}") for warning in summary["warnings"]))
+    if summary["feasible"]:
+        sections += [_measures(summary), _comparison(summary)]
+    return "\n\n".join([*sections, _sources(summary)])
+
+
+def _headline(s: Summary) -> str:
+    if not s["feasible"]:
+        return "No plan."
+    if s["threshold_seconds"] is None:
+        rule = "never turn anyone away"
+    elif s["threshold_seconds"] == 0:
+        rule = "turn away at once anyone who finds every server busy"
+    else:
+        rule = f"turn away anyone who has waited {format_duration(s['threshold_seconds'])}"
+    return f"Plan: {s['servers']:,} server{'s' * (s['servers'] > 1)}; {rule}."
+
+
+def _measures(s: Summary) -> str:
+    limit = "" if s["max_rejection"] is None else f"  (limit {_percent(s['max_rejection'])})"
+    rows = [
+        ("Cost per hour", _money(s["cost_per_hour"]), ""),
+        ("  servers", _money(s["server_cost_per_hour"]), ""),
+        ("  waiting", _money(s["wait_cost_per_hour"]), ""),
+        ("  turning away", _money(s["rejection_cost_per_hour"]), ""),
+        ("Turned away", _percent(s["rejection_probability"]), limit),
+        ("Find every server busy", _percent(s["wait_probability"]), ""),
+        ("Mean wait, everyone", format_duration(s["mean_wait_seconds"]), ""),
+        ("Mean wait, those served", format_duration(s["mean_wait_served_seconds"]), ""),
+        ("Utilization", _percent(s["utilization"]), ""),
+    ]
+    return "\n".join(f"  {label:<24}{value:>14}{remark}" for label, value, remark in rows)
+
+
+def _comparison(s: Summary) -> str:
+    lines = [f"  {'Servers':>9}{'Threshold':>12}{'Cost per hour':>16}{'Turned away':>14}{'Mean wait':>12}"]
+    for c in sorted([s, *s["neighbours"], s["fractional"]], key=lambda c: c["servers"]):
+        count = f"{c['servers']:,.2f}" if c is s["fractional"] else f"{c['servers']:,}"
+        if not c["feasible"]:
+            lines.append(f"  {count:>9}   too few to meet the limit on rejection")
+            continue
+        threshold = "none" if c["threshold_seconds"] is None else format_duration(c["threshold_seconds"])
+        remarks = ["best"] * (c is s) + ["fractional"] * (c is s["fractional"])
+        remarks += ["not converged"] * (not c["converged"])
+        lines.append(
+            f"  {count:>9}{threshold:>12}{_money(c['cost_per_hour']):>16}"
+            f"{_percent(c['rejection_probability']):>14}{format_duration(c['mean_wait_seconds']):>12}"
+            f"  {', '.join(remarks)}".rstrip()
+        )
+    return "\n".join(lines)
+
+
+def _sources(s: Summary) -> str:
+    log, fit = s["log"], s["fit"]
+    accuracy = "exact for this queue" if s["method"]["exact"] else "not exact for this queue"
+    paragraphs = [
+        f"Load: {s['arrivals_per_hour']:,.6g} Poisson arrivals an hour, {s['load_erlangs']:,.4g} Erlangs.",
+        f"Fit: mean {format_duration(fit['mean_seconds'])}, "
+        f"squared coefficient of variation {fit['scv']:.3g}. {fit['note']}",
+        f"Method: {s['method']['name']} ({accuracy}). Servers and threshold were tuned by gradient, "
+        "then the threshold again at each whole number of servers.",
+        f"Log: {log['rows_used']:,} service times from column {log['column']!r} of {log['path']}; "
+        f"{log['rows_skipped']:,} row{'s' * (log['rows_skipped'] != 1)} skipped.",
+    ]
+    lines = [_wrap(paragraph) for paragraph in paragraphs]
+    for group in log["skipped"]:
+        shown = ", ".join(map(str, group["lines"][:_LINES_SHOWN])) + ", ..." * (group["count"] > _LINES_SHOWN)
+        lines.append(f"  {group['count']:,} {group['reason']}: line{'s' * (group['count'] > 1)} {shown}")
+    return "\n".join(lines + [_wrap(f"  {note}") for note in log["notes"]])
+
+
+def _wrap(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+
+
+def _money(amount: float) -> str:
+    return f"{amount:,.2f}" if amount >= 1 or amount == 0 else f"{amount:.3g}"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
