@@ -1,8 +1,16 @@
+import os
+from importlib.metadata import version
+
+# The tests spend their time compiling, not running. These flags make compiling three times as fast.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("MPLBACKEND", "agg")
+
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
-# The tests spend their time compiling, not running.
 jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile(
@@ -10,3 +18,12 @@ settings.register_profile(
 )
 settings.register_profile("long", settings.get_profile("quick"), max_examples=3000, derandomize=False)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Each compiled kernel holds a memory mapping, and a process may only have so many."""
+    yield
+    with open("/proc/self/maps") if os.path.exists("/proc/self/maps") else open(os.devnull) as maps:
+        if sum(1 for _ in maps) > 20_000:
+            jax.clear_caches()

@@ -58,7 +58,7 @@ def _with_jacobian(fn: Callable[..., PyTree], moving: list[int]) -> Callable[...
 
         def at(vector: Array) -> PyTree:
             moved = dict(zip(moving, unravel(vector), strict=True))
-            return fn(*structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return fn(*jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
         if point.size == 1:
             out, slope = jax.jvp(at, (point,), (jnp.ones_like(point),))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact, PyTree
 
 from jaxq._numerics.derivatives import reversible
 from jaxq._numerics.lanes import MOST_UNROLLED, batch_last, dot, matmul, matvec, total, vecmat
+from jaxq._numerics.special import polynomial
 
 _STEP_NORM = 1 / 16
 _RESCALE_ABOVE = 256.0
@@ -88,7 +89,7 @@ def _square(system: System, x: Array, *, integrals: int) -> Flow:
     n = len(start)
     norm = jax.lax.stop_gradient(functools.reduce(jnp.maximum, _row_sums(jnp.abs(matrix))) * x)
     # The far corner of a long chain of phases is reached only by squaring, not by the series.
-    reach = jnp.maximum(norm / _STEP_NORM, n)
+    reach = jnp.maximum(norm / _STEP_NORM, n * n)
     mantissa, doublings = jnp.frexp(reach)
 
     def double(step: Array, power: _Power) -> _Power:
@@ -154,7 +155,7 @@ def _doubled(power: _Power, active: Array) -> _Power:
 
 
 def _row_sums(matrix: Array) -> Array:
-    n = len(matrix)
+    n = matrix.shape[1]
     return total(matrix[:, k] for k in range(n)) if n <= MOST_UNROLLED else matrix.sum(axis=1)
 
 
@@ -164,14 +165,12 @@ def _scalar_flow(system: System, x: Array, integrals: int) -> Flow:
     z = rate * x
     log_scale = jnp.where(z > 0, z, 0)
     at_zero, at_x = jnp.exp(-log_scale), jnp.exp(z - log_scale)
-    sums = []
+    sums: list[Array] = []
     for k in range(integrals):
         # Integration by parts cancels near z = 0, where the series serves.
         near = jnp.abs(z) < max(1, k)
-        terms = range(18 + 3 * k)
-        coefficients = [1 / math.factorial(j) / (j + k + 1) for j in reversed(terms)]
-        z_near = jnp.where(near, z, 0)
-        series = functools.reduce(lambda value, c: value * z_near + c, coefficients)
+        coefficients = [1 / math.factorial(j) / (j + k + 1) for j in range(18 + 3 * k)]
+        series = polynomial(coefficients, jnp.where(near, z, 0))
         by_parts = x**k * at_x - (k * sums[-1] if k else at_zero)
         close = at_zero * jnp.where(near, x, 0) ** (k + 1) * series
         sums.append(jnp.where(near, close, by_parts / jnp.where(near, 1, rate)))

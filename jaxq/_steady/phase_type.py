@@ -9,6 +9,7 @@ another survival function G2, which forces the same system: the row of phases ob
 
 import functools
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -92,7 +93,7 @@ class _Model(eqx.Module):
 
 
 @functools.cache
-def _forced_flow(integrals: int):  # type: ignore[no-untyped-def]
+def _forced_flow(integrals: int) -> Callable[..., Flow]:
     """The response over (start, start + length) to first jumps that reach into that interval."""
 
     def flow(model: _Model, start: Array, length: Array, tilt: Array | None) -> Flow:
@@ -157,9 +158,9 @@ class _Density(WaitDensity):
     def pdf(self, x: Array) -> Array:
         y, beyond = self._split(x)
         inside, outside = self.model.from_empty(y, 0), self._past_limit(beyond)
-        later = [self._weight(flow.log_scale) * flow.row.sum() for flow in (inside, outside)]
+        before, after = (self._weight(flow.log_scale) * flow.row.sum() for flow in (inside, outside))
         first = self._weight(0.0) * self.model.first_jump(y + beyond)
-        return self.servers * (first + jnp.where(y < self.limit, *later))
+        return self.servers * (first + jnp.where(y < self.limit, before, after))
 
     def served_below(self, x: Array) -> Array:
         flow = self.model.from_empty(self._split(x)[0], 1)
