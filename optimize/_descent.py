@@ -1,12 +1,11 @@
 """Steps downhill on the merit function, projected onto the bounds, with a backtracking line search."""
 
 import jax.numpy as jnp
-import optax
 
 from jaxq.optimize._directions import ScaledLBFGS
 from jaxq.optimize._probe import begin_probing
-from jaxq.optimize._problem import Point, Problem, Vector
-from jaxq.optimize._state import PROPOSE, TRY, Search, State, subproblem_solved
+from jaxq.optimize._problem import Point, Problem, Scalar, Vector
+from jaxq.optimize._state import PROPOSE, TRY, Search, State, choose, subproblem_solved
 
 
 def propose(search: Search, state: State) -> State:
@@ -49,7 +48,7 @@ def read_trial(search: Search, state: State, trial: Point) -> State:
     own_steps = isinstance(search.optimizer, ScaledLBFGS)
     moved = state._replace(
         phase=PROPOSE,
-        point=optax.tree.where(accept, trial, point),
+        point=choose(accept, trial, point),
         steps=state.steps + 1,
         stalled=negligible & ((state.length < 1) | own_steps),  # a schedule may pause on purpose
     )
@@ -64,9 +63,9 @@ def read_trial(search: Search, state: State, trial: Point) -> State:
         further = _within_reach(problem, trial.x, 3 * step)
         steep = accept & (state.length == 1) & (end_slope < 0.9 * slope)
         steep &= state.lagrangian.gradient(trial) @ further < 0
-        moved = optax.tree.where(steep, _aim(problem, moved, further, 1.0), moved)
-    moved = optax.tree.where(round_over, begin_probing(moved), moved)
-    return optax.tree.where(accept | negligible, moved, backed_off)
+        moved = choose(steep, _aim(problem, moved, further, 1.0), moved)
+    moved = choose(round_over, begin_probing(moved), moved)
+    return choose(accept | negligible, moved, backed_off)
 
 
 def _within_reach(problem: Problem, x: Vector, direction: Vector) -> Vector:
@@ -75,7 +74,7 @@ def _within_reach(problem: Problem, x: Vector, direction: Vector) -> Vector:
     return direction / jnp.maximum(1, (jnp.abs(direction) / (2 * problem.size(x))).max())
 
 
-def _aim(problem: Problem, state: State, direction: Vector, length: jnp.ndarray | float) -> State:
+def _aim(problem: Problem, state: State, direction: Vector, length: Scalar | float) -> State:
     length = jnp.asarray(length, direction.dtype)
     trial = problem.clip(state.point.x + length * direction)
     return state._replace(phase=TRY, direction=direction, length=length, trial=trial)

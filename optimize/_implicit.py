@@ -52,7 +52,9 @@ def _only_if_converged(found: Found, tangent: Array) -> Array:
     return tangent * jnp.where(found.converged, 1, jnp.nan).astype(tangent.dtype)
 
 
-def _directional_derivative(function: Any, problem: Problem, tangent: Problem) -> Array:
+def _directional_derivative(function: Any, problem: Problem, found: Found, tangent: Problem) -> Array:
+    # Spoil the inputs too: in reverse mode, a bound wrongly taken as slack would get a plausible 0.
+    tangent = jax.tree.map(lambda leaf: _only_if_converged(found, leaf), tangent)
     output, derivative = eqx.filter_jvp(function, (problem,), (tangent,))
     return jnp.zeros_like(output) if derivative is None else derivative
 
@@ -67,7 +69,7 @@ def _root_jvp(primals: tuple[Problem, Found], tangents: tuple[Problem, Any]) -> 
     problem, found = primals
     unknowns = _root(problem, found)
     matrix = jax.jacfwd(lambda z: _conditions(problem, found, z))(unknowns)
-    forcing = _directional_derivative(lambda p: _conditions(p, found, unknowns), problem, tangents[0])
+    forcing = _directional_derivative(lambda p: _conditions(p, found, unknowns), problem, found, tangents[0])
     # Rows and columns come in unrelated units; pivoting needs them comparable.
     columns = jnp.concatenate([problem.size(found.x), jnp.where(found.multipliers > 0, found.multipliers, 1)])
     matrix = matrix * columns
@@ -90,5 +92,5 @@ def _value_jvp(primals: tuple[Problem, Found], tangents: tuple[Problem, Any]) ->
     def envelope(p: Problem) -> Scalar:
         return _lagrangian(p, found, _follow_bounds(p, found, x), multipliers)
 
-    tangent = _directional_derivative(envelope, problem, tangents[0])
+    tangent = _directional_derivative(envelope, problem, found, tangents[0])
     return _value(problem, found), _only_if_converged(found, tangent)

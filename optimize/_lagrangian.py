@@ -57,6 +57,7 @@ class Optimality(NamedTuple):
     gap: Scalar  # from feasibility and complementarity together
     violation: Scalar  # from feasibility alone
     flat: Bool[Array, " n"]  # parameters about which the derivatives say nothing
+    doubtful: Bool[Array, " n"]  # flat, or stationary on evidence so faint that it may be noise
 
 
 def optimality(problem: Problem, lagrangian: Lagrangian, point: Point, curvature: Vector) -> Optimality:
@@ -68,12 +69,16 @@ def optimality(problem: Problem, lagrangian: Lagrangian, point: Point, curvature
     """
     size, gradient = problem.size(point.x), lagrangian.gradient(point)
     restoring = jnp.maximum(curvature, 0) * size + lagrangian.prices(point) @ jnp.abs(point.jacobian)
-    flat = (restoring + jnp.abs(gradient)) * size <= problem.eps * jnp.abs(point.value)
-    excused = flat | problem.blocks(point.x, -gradient)
+    influence = ratio((restoring + jnp.abs(gradient)) * size, jnp.abs(point.value))
+    # Near zero a parameter's size says little about its range; the start says more.
+    stretch = jnp.where(jnp.abs(point.x) < problem.unit, problem.span / size, 1)
+    flat, movable = influence * stretch**2 <= 16 * problem.eps, problem.lower < problem.upper
+    residual = jnp.where(flat | problem.blocks(point.x, -gradient), 0, ratio(jnp.abs(gradient), restoring))
     scale = constraint_scale(problem, point)
     return Optimality(
-        stationarity=jnp.where(excused, 0, ratio(jnp.abs(gradient), restoring)).max(),
+        stationarity=residual.max(),
         gap=ratio(jnp.abs(lagrangian.excess(point.constraints)), scale).max(initial=0),
         violation=ratio(point.constraints, scale).max(initial=0),
-        flat=flat & (problem.lower < problem.upper),
+        flat=flat & movable,
+        doubtful=(influence <= 1e4 * problem.eps) & (residual <= 0.1) & movable,
     )

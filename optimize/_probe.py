@@ -5,12 +5,11 @@ Differences reuse the compiled gradient, where a Hessian would cost a second, lo
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jaxq.optimize._problem import Point, Problem
-from jaxq.optimize._state import PROBE, REVIEW, Search, State
+from jaxq.optimize._state import PROBE, REVIEW, Search, State, choose
 
-# A parameter's attempts, in order: nudges, until one gives a finite answer; then, only if it proves flat, a
+# A parameter's attempts, in order: nudges, until one gives a finite answer; then, only if it seems flat, a
 # scan towards zero (as shares of its value) and one away from zero (in multiples of its size).
 _NUDGES = (-0.25) ** np.arange(6)
 _INWARD = 0.7 ** np.arange(1, 41)
@@ -46,12 +45,12 @@ def read_probe(search: Search, state: State, trial: Point) -> State:
         curvature=state.curvature.at[i].set(jnp.where(usable, priced, 0)),
         objective_curvature=state.objective_curvature.at[i].set(jnp.where(usable, own, 0)),
     )
-    state = optax.tree.where(nudging, measured, state)
+    state = choose(nudging, measured, state)
 
-    flat = state.optimality(problem).flat[i]
+    doubtful = state.optimality(problem).doubtful[i]
     retry = nudging & ~usable & (problem.lower < problem.upper)[i]
     attempt = jnp.where(nudging & usable, _NUDGES.size, state.attempt + 1)
-    stay = jnp.where(attempt < _NUDGES.size, retry, flat & (attempt < _ATTEMPTS.size))
+    stay = jnp.where(attempt < _NUDGES.size, retry, doubtful & (attempt < _ATTEMPTS.size))
     onward = state._replace(
         phase=jnp.where(~stay & (i + 1 == point.x.size), REVIEW, PROBE),
         parameter=jnp.where(stay, i, i + 1),
@@ -60,6 +59,6 @@ def read_probe(search: Search, state: State, trial: Point) -> State:
 
     here = state.merit(point)
     lower = state.merit(trial) < here - 16 * problem.eps * jnp.abs(here)
-    escape = flat & usable & lower & (state.steps < search.max_steps)
+    escape = doubtful & usable & lower & (state.steps < search.max_steps)
     escaped = begin_probing(state._replace(point=trial, steps=state.steps + 1, stalled=False))
-    return optax.tree.where(escape, escaped, onward)
+    return choose(escape, escaped, onward)

@@ -47,6 +47,7 @@ class Problem(eqx.Module):
     lower: Vector
     upper: Vector
     unit: Vector  # a parameter's size never counts as less than this
+    span: Vector  # the starting magnitude, and at least `unit`
     eps: float  # rounding error of the coarsest float type involved
     unravel: Callable[[Vector], PyTree]
 
@@ -123,7 +124,8 @@ def flatten(
     traced = _trace(flat_objective, start), _trace(flat_constraints, start)
     magnitude = jnp.where(start != 0, jnp.abs(start), jnp.where(upper > lower, upper - lower, 1))
     unit = jax.lax.stop_gradient(jnp.minimum(magnitude, 1))
-    return Problem(*traced, lower, upper, unit, max(precisions), unravel), start
+    span = jax.lax.stop_gradient(jnp.maximum(jnp.abs(start), unit))
+    return Problem(*traced, lower, upper, unit, span, max(precisions), unravel), start
 
 
 def _trace(function: Callable[[Vector], Array], x: Vector) -> Traced:
@@ -142,15 +144,18 @@ def _flatten_bound(name: str, bound: PyTree, params: PyTree, default: float, dty
     pieces = []
 
     def spread(limit: Any, subtree: PyTree) -> None:
-        for leaf in filter(is_number, jax.tree.leaves(subtree)):
-            value = jnp.asarray(default if limit is None else limit, dtype)
-            pieces.append(jnp.broadcast_to(value, jnp.shape(leaf)).ravel())
+        # A list may be a branch of the tree or, opposite an array, that array's bound.
+        if isinstance(limit, list | tuple) and eqx.is_array(subtree):
+            limit = jnp.asarray([default if item is None else item for item in limit], dtype)
+        if limit is None or jax.tree_util.all_leaves([limit]):
+            for leaf in filter(is_number, jax.tree.leaves(subtree)):
+                value = jnp.asarray(default if limit is None else limit, dtype)
+                pieces.append(jnp.broadcast_to(value, jnp.shape(leaf)).ravel())
+        else:
+            jax.tree.map(spread, limit, subtree, is_leaf=lambda node: node is not limit)
 
     try:
-        if eqx.is_array(params) and isinstance(bound, list | tuple):
-            spread([default if limit is None else limit for limit in bound], params)
-        else:
-            jax.tree.map(spread, bound, params, is_leaf=lambda node: node is None)
+        spread(bound, params)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"the {name} bound must be None, a number, or match params in structure and shape; "

@@ -5,7 +5,6 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
 from jaxq.optimize._descent import propose, read_trial
@@ -13,12 +12,24 @@ from jaxq.optimize._lagrangian import Lagrangian, balanced_weights
 from jaxq.optimize._probe import aim_probe, begin_probing, read_probe
 from jaxq.optimize._problem import Point, Vector
 from jaxq.optimize._result import Status
-from jaxq.optimize._state import DONE, POLISH, PROBE, PROPOSE, REVIEW, START, Search, State, subproblem_solved
+from jaxq.optimize._state import (
+    DONE,
+    POLISH,
+    PROBE,
+    PROPOSE,
+    REVIEW,
+    START,
+    Search,
+    State,
+    choose,
+    subproblem_solved,
+)
 
 Path = Float[Array, "entries n+1"]  # a row is a point followed by its value
 
 _FIRST_STRENGTH = 10.0
 _INFEASIBLE_STRENGTH = 1e9
+_IDLE_ROUNDS = 10  # the multipliers may need several updates before the point moves again
 
 
 def run(search: Search, start: Vector) -> tuple[State, Path]:
@@ -34,7 +45,7 @@ def run(search: Search, start: Vector) -> tuple[State, Path]:
         state = jax.lax.switch(state.phase, readers, state, trial)
         state = jax.lax.cond(state.phase == REVIEW, partial(_review, search), lambda s: s, state)
         state = jax.lax.cond(state.phase == PROPOSE, partial(propose, search), lambda s: s, state)
-        state = optax.tree.where(state.phase == PROBE, aim_probe(search.problem, state), state)
+        state = choose(state.phase == PROBE, aim_probe(search.problem, state), state)
         return state, path.at[state.steps].set(row(state))
 
     path = jnp.zeros((search.max_steps + 1, start.size + 1), start.dtype)
@@ -77,7 +88,7 @@ def _read_start(search: Search, state: State, point: Point) -> State:
     weights = state.strength * balanced_weights(search.problem, point, state.objective_curvature)
     state = state._replace(point=point, lagrangian=state.lagrangian._replace(weights=weights))
     failed = state._replace(phase=DONE, status=Status.NOT_FINITE.value)
-    return optax.tree.where(point.is_finite(), begin_probing(state), failed)
+    return choose(point.is_finite(), begin_probing(state), failed)
 
 
 def _review(search: Search, state: State) -> State:
@@ -91,14 +102,15 @@ def _review(search: Search, state: State) -> State:
 
     solved = subproblem_solved(search, measured) | state.stalled
     tighten = solved & (measured.gap > jnp.maximum(state.last_gap / 4, tolerance))
-    unmoved = (jnp.abs(point.x - state.origin) <= POLISH * tolerance * size).all()
-    idle_rounds = jnp.where(state.stalled & unmoved & ~tighten, state.idle_rounds + 1, 0)
+    unmoved = (jnp.abs(point.x - state.origin) <= tolerance * jnp.abs(point.x) + problem.eps * size).all()
+    cut_short = state.stalled | (state.length < 1)  # by the line search, not by a small learning rate
+    idle_rounds = jnp.where(unmoved & cut_short & ~tighten, state.idle_rounds + 1, 0)
     exhausted = tighten & (state.strength >= _INFEASIBLE_STRENGTH)
     verdicts = {
         Status.FLAT: polished & measured.flat.any(),
         Status.CONVERGED: polished,
         Status.INFEASIBLE: exhausted & (measured.violation > tolerance),
-        Status.STALLED: exhausted | (idle_rounds >= 3),
+        Status.STALLED: exhausted | (idle_rounds >= _IDLE_ROUNDS),
         Status.OUT_OF_STEPS: out_of_steps,
     }
     holds = jnp.stack(list(verdicts.values()))
@@ -106,7 +118,7 @@ def _review(search: Search, state: State) -> State:
 
     strength = jnp.where(tighten, 10 * state.strength, state.strength)
     weights = strength * balanced_weights(problem, point, state.objective_curvature)
-    lagrangian = optax.tree.where(
+    lagrangian = choose(
         solved,
         Lagrangian(state.lagrangian.prices(point), weights),
         # Weights set at the start know no curvature, and are far too small near a free optimum.
@@ -126,4 +138,4 @@ def _review(search: Search, state: State) -> State:
         was_optimal=optimal,
         stiffness=jnp.maximum(jnp.maximum(state.curvature, 0) + penalty_curvature, least_stiffness),
     )
-    return optax.tree.where(holds.any(), stopped, onward)
+    return choose(holds.any(), stopped, onward)

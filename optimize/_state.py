@@ -8,15 +8,18 @@ A round measures curvature (PROBE), tests optimality and updates the multipliers
 (PROPOSE, TRY). REVIEW and PROPOSE need no evaluation.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxq.optimize._directions import ScaledLBFGS, UserOptimizer
 from jaxq.optimize._lagrangian import Lagrangian, Optimality, optimality
 from jaxq.optimize._problem import Point, Problem, Scalar, Vector
+
+T = TypeVar("T")
 
 START, PROBE, TRY, REVIEW, PROPOSE, DONE = range(6)
 
@@ -72,3 +75,8 @@ class State(NamedTuple):
 def subproblem_solved(search: Search, measured: Optimality) -> Array:
     """Whether the merit function is minimised well enough: roughly, while the multipliers are far off."""
     return measured.stationarity <= jnp.maximum(POLISH * search.tolerance, 0.03 * measured.gap)
+
+
+def choose(condition: Array, yes: T, no: T) -> T:
+    """`jnp.where` over pytrees. Leaves that both share are left alone, which shortens compilation."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
