@@ -1,5 +1,6 @@
 """The `jaxq` command."""
 
+import gc
 from collections.abc import Sequence
 
 import click
@@ -18,6 +19,7 @@ def jaxq() -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 for a plan, 1 if the search fell short and 2 for bad input."""
     jax.config.update("jax_enable_x64", True)
+    gc.set_threshold(100_000)  # reading and tracing make many objects, and little garbage
     try:
         return jaxq.main(arguments, prog_name="jaxq", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

@@ -6,11 +6,15 @@ from typing import Any
 
 import jax
 
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` that compiles about three times sooner, to slower code."""
+    """`jax.jit` that compiles sooner, to slower code."""
     jitted = functools.cache(lambda: jax.jit(function, compiler_options=_known_options()))
     return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
 

@@ -10,13 +10,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 import jaxq
 from jaxq._cli._compile import quick_jit
-
-CURVE_POINTS = 96
 
 
 class Measures(NamedTuple):
@@ -59,15 +56,16 @@ class Problem(eqx.Module):
             result.utilization,
         )
 
-    def curve(self, servers: float, thresholds: np.ndarray | float) -> Measures:
-        """The measures at one threshold or at `CURVE_POINTS` of them: one compiled program serves both."""
-        batch = _curve(self, np.float64(servers), np.full(CURVE_POINTS, thresholds, dtype=np.float64))
-        return jax.tree.map(lambda x: np.asarray(x) if np.ndim(thresholds) else np.asarray(x)[0], batch)
+    def evaluate(self, servers: float, threshold: float) -> Measures:
+        """`measures` for concrete values, from one compiled program."""
+        return jax.device_get(_measures(self, float(servers), float(threshold)))
+
+    def allows(self, measures: Measures) -> bool:
+        within_limit = self.max_rejection is None or measures.rejection_probability <= self.max_rejection
+        return bool(within_limit) and math.isfinite(measures.cost)
 
 
-@quick_jit
-def _curve(problem: Problem, servers: Float[Array, ""], thresholds: Float[Array, " points"]) -> Measures:
-    return jax.vmap(lambda threshold: problem.measures(servers, threshold))(thresholds)
+_measures = quick_jit(Problem.measures)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -91,6 +91,9 @@ def _decimal_mark(texts: dict[int, str], delimiter: str | None) -> str:
     witness: dict[str, int] = {}
     doubtful, unmarked = None, False
     for line, text in texts.items():
+        if text.isdecimal():
+            unmarked = True
+            continue
         if math.isnan(_seconds(text, 1.0, "point")) and math.isnan(_seconds(text, 1.0, "comma")):
             continue
         for digits in _DIGITS.findall(text):
@@ -125,6 +128,8 @@ def _seconds(cell: Cell, unit: float, decimal: str) -> float:
         return cell.total_seconds()
     if isinstance(cell, float):
         return cell * unit
+    if cell.isdecimal():
+        return float(cell) * unit
 
     def plain(number: str) -> str:
         if not _NUMBER[decimal].fullmatch(number):

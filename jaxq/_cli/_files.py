@@ -103,9 +103,9 @@ def split_cells(lines: list[str], delimiter: str) -> list[Row]:
 
 
 def _loose_row(number: int, line: str, delimiter: str) -> Row:
-    quoting = csv.QUOTE_NONE if line.count('"') % 2 else csv.QUOTE_MINIMAL
+    quote = None if line.count('"') % 2 else '"'
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, quoting=quoting), [])
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, quotechar=quote), [])
     except csv.Error as error:
         raise InputError(f"line {number} is not a row of a table: {error}") from None
     return _row(number, list(cells))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxq._cli._costs import CURVE_POINTS, Problem
+from jaxq._cli._costs import Problem
 from jaxq._cli._errors import InputError
 from jaxq._cli._plan import Plan
 from jaxq._cli._units import HOUR
@@ -39,19 +39,17 @@ def draw(problem: Problem, plan: Plan, mean_seconds: float) -> "Figure":
 
     optima = [c.threshold for c in plan.candidates if 0 < c.threshold < math.inf]
     longest = 3 * max(optima) if optima else 6 / math.sqrt(max(problem.load, 1.0))
-    thresholds = longest * np.linspace(0, 1, CURVE_POINTS) ** 1.5  # denser where the cost bends
+    thresholds = longest * np.linspace(0, 1, 60) ** 1.5  # denser where the cost bends
     seconds, per_hour = thresholds * mean_seconds, HOUR / mean_seconds
 
     figure = Figure(figsize=(7.5, 4.5), layout="constrained")
     axes = figure.subplots()
     for candidate in plan.candidates:
-        curve = problem.curve(candidate.servers, thresholds)
-        costs = np.asarray(curve.cost) * per_hour
-        over = np.asarray(curve.rejection_probability) > (
-            1.0 if problem.max_rejection is None else problem.max_rejection
-        )
+        curve = [problem.evaluate(candidate.servers, threshold) for threshold in thresholds]
+        costs = np.array([measures.cost for measures in curve]) * per_hour
+        over = np.array([not problem.allows(measures) for measures in curve])
         best = candidate is plan.best
-        label = f"{candidate.servers:,} server{'s' * (candidate.servers > 1)}{' (best)' * best}"
+        label = f"{candidate.servers:,.0f} server{'s' * (candidate.servers > 1)}{' (best)' * best}"
         (line,) = axes.plot(
             seconds, np.where(over, np.nan, costs), label=label, linewidth=2.5 if best else 1.5
         )

@@ -60,7 +60,9 @@ def summarize(
 
 def _describe(candidate: Candidate, mean: float) -> Summary:
     def measure(name: str, unit: float = 1.0) -> float | None:
-        return None if candidate.measures is None else float(getattr(candidate.measures, name)) * unit
+        if candidate.measures is None:
+            return None
+        return float(f"{getattr(candidate.measures, name) * unit:.12g}")  # 240, not 239.99999999999997
 
     return {
         "servers": float(candidate.servers),
@@ -90,7 +92,7 @@ def _warnings(problem: Problem, plan: Plan, mean: float) -> list[str]:
     closing = problem.load * problem.rejection_price
     if problem.max_rejection is None and closing < plan.best.cost:
         warnings.append(
-            f"Turning everyone away, with no servers, would cost only {_money(closing * HOUR / mean)} an hour. "
+            f"Turning everyone away, with no servers, costs only {_money(closing * HOUR / mean)} an hour. "
             "Raise --rejection-cost or set --max-rejection if that is not acceptable."
         )
     return warnings

@@ -3,83 +3,97 @@
 Cost flattens as the threshold grows, so a vanishing gradient alone does not mark an optimum.
 """
 
+import dataclasses
 import math
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxq import optimize
 from jaxq._cli._compile import quick_jit
-from jaxq._cli._costs import CURVE_POINTS, Candidate, Measures, Problem
+from jaxq._cli._costs import Candidate, Measures, Problem
 
 NEGLIGIBLE = 1e-6  # a threshold must save more than this share of the cost to be worth having
 _MARGIN = (
     1e-6  # aim this far inside the limit on rejection, so that the optimizer's tolerance stays within it
 )
+_GROWTH, _GRID_POINTS = 1.6, 80
+_RESTARTS = 3
 
 
 def tune_jointly(problem: Problem) -> Candidate:
     """The best threshold and real-valued number of servers."""
-    load = problem.load
-    spread = math.sqrt(max(load, 1.0))
-    counts = np.concatenate([np.geomspace(1, max(load, 1.0), 6), load + spread * np.linspace(-3, 6, 19)])
     with ThreadPoolExecutor(1) as pool:
         # A call with everything pinned compiles the descent while the scan compiles and runs.
         pinned = np.ones(2)
         pool.submit(_descend, problem, pinned, pinned, pinned, np.False_)
-        seed = min((_scan(problem, s).best for s in np.unique(np.maximum(counts, 1.0))), key=lambda c: c.cost)
-    if seed.measures is None:
-        return seed
-    most = 2 * load + 100 * spread
-    if math.isinf(seed.threshold):
-        servers, thresholds = (max(load * (1 + 1e-9), 1.0), most), (0.0, 0.0)
-    else:
-        servers, thresholds = (1.0, most), (0.0, 10 * seed.threshold + 1 / spread)
-    tuned = _refine(problem, seed, servers, thresholds)
-    # The best threshold moves with the servers, perhaps out of the box or onto the plateau.
-    check = tune_threshold(problem, tuned.servers)
-    in_one_valley = check.cost >= tuned.cost * (1 - 1e-4)
-    return Candidate(check.servers, check.threshold, check.measures, tuned.converged and in_one_valley)
+        seed = _scan_servers(problem)
+    for _ in range(_RESTARTS):
+        if seed.measures is None:
+            break
+        fewest = max(problem.load * (1 + 1e-9), 1.0) if math.isinf(seed.threshold) else 1.0
+        longest = 0.0 if math.isinf(seed.threshold) else 10 * seed.threshold + 1 / seed.servers
+        tuned = _refine(problem, seed, (fewest, math.inf), (0.0, longest))
+        # The best threshold moves with the servers, perhaps out of its range or onto the plateau.
+        seed = tune_threshold(problem, tuned.servers)
+        same_kind = math.isinf(seed.threshold) == math.isinf(tuned.threshold)
+        if tuned.converged and same_kind and math.isclose(seed.cost, tuned.cost, rel_tol=10 * NEGLIGIBLE):
+            return seed
+    return dataclasses.replace(seed, converged=False)
 
 
 def tune_threshold(problem: Problem, servers: float) -> Candidate:
     """The best threshold for a fixed number of servers."""
-    seed, bracket = _scan(problem, servers)
-    if seed.measures is None or math.isinf(seed.threshold):
-        return seed
-    return _refine(problem, seed, (servers, servers), bracket)
+    best, bracket = _scan_thresholds(problem, servers)
+    # A valley between two grid points shows at them as a far smaller saving than it holds.
+    best = _unless_negligible(problem, best, NEGLIGIBLE**_GROWTH)
+    if math.isfinite(best.threshold):
+        best = _refine(problem, best, (servers, servers), bracket)
+    return _unless_negligible(problem, best)
 
 
-class _Scan(NamedTuple):
-    best: Candidate
-    bracket: tuple[float, float] = (0.0, 0.0)  # the thresholds on either side of the best
+def _unless_negligible(problem: Problem, candidate: Candidate, saving: float = NEGLIGIBLE) -> Candidate:
+    """The candidate, or its servers with no threshold if that is as good."""
+    unlimited = problem.evaluate(candidate.servers, math.inf)
+    if problem.allows(unlimited) and unlimited.cost <= candidate.cost * (1 + saving):
+        return Candidate(candidate.servers, math.inf, unlimited, converged=True)
+    return candidate
 
 
-def _scan(problem: Problem, servers: float) -> _Scan:
-    shortest = 1e-3 / max(problem.load, 1.0)
-    slowest_phase = 1 / np.min(np.asarray(problem.service.rates))
-    longest = 1e3 * max(slowest_phase, 1.0) + 10 * problem.rejection_price / problem.wait_price
-    thresholds = np.concatenate([[0.0], np.geomspace(shortest, longest, CURVE_POINTS - 2), [np.inf]])
-    curve = problem.curve(servers, thresholds)
-    allowed = np.isfinite(curve.cost)
-    if problem.max_rejection == 0:
-        allowed &= np.isinf(thresholds)
-    elif problem.max_rejection is not None:
-        allowed &= np.asarray(curve.rejection_probability) <= problem.max_rejection
-    if not allowed.any():
-        return _Scan(Candidate(servers, math.nan, None, converged=not np.isnan(curve.cost[:-1]).any()))
+def _scan_servers(problem: Problem) -> Candidate:
+    """The best of a coarse grid: staffing by the square-root rule, and far less than the load."""
+    load = problem.load
+    counts = [*(load + math.sqrt(load) * np.array([1, 0.3, 2, 0, 3.5, -1, 6])), load / 2, 1.0]
+    best = Candidate(math.floor(load) + 1, math.nan, None, converged=False)
+    for servers in dict.fromkeys(max(float(count), 1.0) for count in counts):
+        overflow = max(load - servers, 0.0)  # is turned away whatever the threshold
+        if problem.server_price * servers + problem.rejection_price * overflow < best.cost:
+            candidate = _unless_negligible(problem, _scan_thresholds(problem, servers)[0])
+            best = min(best, candidate, key=lambda c: c.cost)
+    return best
 
-    costs = np.where(allowed, curve.cost, np.inf)
-    best = CURVE_POINTS - 1 if costs[-1] <= costs.min() * (1 + NEGLIGIBLE) else int(costs.argmin())
-    candidate = Candidate(servers, thresholds[best], jax.tree.map(lambda x: x[best], curve), converged=True)
-    if math.isinf(candidate.threshold):
-        return _Scan(candidate)
-    low, high = max(best - 1, 0), min(best + 1, CURVE_POINTS - 2)
-    return _Scan(candidate, (thresholds[low], thresholds[high]))
+
+def _scan_thresholds(problem: Problem, servers: float) -> tuple[Candidate, tuple[float, float]]:
+    """The best finite threshold on a geometric grid, and the grid's points on either side of it."""
+    best, index = Candidate(servers, math.nan, None, converged=True), 0
+    grid = [0.0, *(0.1 / servers * _GROWTH ** np.arange(_GRID_POINTS))]
+    overflow = max(problem.load - servers, 0.0)
+    limit = problem.max_rejection
+    if limit is not None and limit * problem.load <= overflow:
+        return best, (0.0, 0.0)
+    for i, threshold in enumerate(grid[:-1]):
+        measures = problem.evaluate(servers, threshold)
+        if math.isnan(measures.cost):
+            return dataclasses.replace(best, converged=False), (0.0, 0.0)
+        if problem.allows(measures) and measures.cost < best.cost:
+            best, index = Candidate(servers, threshold, measures, converged=True), i
+        # Waiting only grows from here, so stop once that outweighs all that could still be saved.
+        floor = measures.cost - measures.rejection_cost + problem.rejection_price * overflow
+        if floor >= best.cost * (1 - 1e-12):
+            break
+    return best, (grid[max(index - 1, 0)], grid[index + 1])
 
 
 def _refine(
@@ -92,10 +106,9 @@ def _refine(
     point, converged = _descend(problem, start, lower, upper, unlimited)
     count, threshold = point.tolist()
     threshold = math.inf if unlimited else threshold
-    measures = problem.curve(count, threshold)
-    within_limit = problem.max_rejection is None or measures.rejection_probability <= problem.max_rejection
-    if within_limit and measures.cost <= seed.cost * (1 + 10 * _MARGIN):
-        return Candidate(count, threshold, measures, bool(converged))
+    measures = problem.evaluate(count, threshold)
+    if problem.allows(measures) and measures.cost <= seed.cost * (1 + 10 * _MARGIN):
+        return Candidate(count, threshold, measures, seed.converged and bool(converged))
     return Candidate(seed.servers, seed.threshold, seed.measures, converged=False)
 
 

@@ -67,7 +67,7 @@ def tune(
     mean = float(times.seconds.mean())
     if not MIN_LOAD <= arrival_rate * mean <= MAX_LOAD:
         raise InputError(
-            f"--arrival-rate and a mean service time of {format_duration(mean)} make {arrival_rate * mean:.3g} "
+            f"--arrival-rate and a mean service of {format_duration(mean)} make {arrival_rate * mean:.3g} "
             f"Erlangs, outside {MIN_LOAD:g} to {MAX_LOAD:g}; check the column and --service-unit"
         )
     prices = (server_cost * mean, wait_cost * mean, rejection_cost or 0.0)
