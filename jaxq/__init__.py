@@ -1,7 +1,20 @@
 """Differentiable queueing theory in JAX."""
 
 from jaxq import fit, optimize
-from jaxq._distributions import Coxian, Distribution, Erlang, Exponential, HyperExponential, PhaseType
+from jaxq._distributions import (
+    Coxian,
+    Deterministic,
+    Distribution,
+    Empirical,
+    Erlang,
+    Exponential,
+    Gamma,
+    HyperExponential,
+    LogNormal,
+    PhaseType,
+    Uniform,
+    Weibull,
+)
 from jaxq._methods import ApproximationI, ApproximationII
 from jaxq._model import Queue
 from jaxq._steady.erlang import erlang_b, erlang_c
@@ -13,13 +26,19 @@ __all__ = [
     "ApproximationI",
     "ApproximationII",
     "Coxian",
+    "Deterministic",
     "Distribution",
+    "Empirical",
     "Erlang",
     "Exponential",
+    "Gamma",
     "HyperExponential",
+    "LogNormal",
     "PhaseType",
     "Queue",
     "SteadyState",
+    "Uniform",
+    "Weibull",
     "erlang_b",
     "erlang_c",
     "fit",

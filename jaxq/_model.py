@@ -4,10 +4,12 @@ from collections.abc import Iterable
 from typing import Literal
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxq._distributions.base import Duration
+from jaxq._distributions.discrete import Deterministic
 from jaxq._numerics.checks import LIMIT, NON_NEGATIVE, Checked, Rule, as_count, as_real, is_traced
 
 _SERVERS = Rule("finite and at least 1", lambda v: (v >= 1) & (v < np.inf))
@@ -92,6 +94,19 @@ class Queue(Checked):
         """Whether that is known before the program runs."""
         return not is_traced(self.servers) and bool(np.all(np.asarray(self.servers) == 1))
 
+    def _replace(self, **fields: object) -> "Queue":
+        """A copy with other values, which are not checked."""
+        where = lambda queue: [getattr(queue, name) for name in fields]
+        return eqx.tree_at(where, self, list(fields.values()), is_leaf=lambda node: node is None)
+
+    def _fixed_patience_as_threshold(self) -> "Queue":
+        if not isinstance(self.patience, Deterministic):
+            return self
+        limit = self.patience.value
+        if self.threshold is not None:
+            limit = jnp.where(self.threshold <= limit, self.threshold, limit)
+        return self._replace(threshold=limit, patience=None)
+
     def _describe(self) -> str:
         """The kind of queue, for error messages."""
         arrivals = "Poisson" if self.interarrival is None else type(self.interarrival).__name__
@@ -100,7 +115,8 @@ class Queue(Checked):
             n for n in ("threshold", "patience", "deadline", "waiting_room") if getattr(self, n) is not None
         ]
         parts = [f"{arrivals} arrivals", f"{type(self.service).__name__} service", f"servers={servers}"]
-        return "a queue with " + ", ".join(parts + [f"a {name}" for name in limits])
+        balks = ["balking"] if self.impatience == "balk" else []
+        return "a queue with " + ", ".join(parts + [f"a {name}" for name in limits] + balks)
 
 
 def _duration(name: str, value: object) -> Duration:

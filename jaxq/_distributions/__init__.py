@@ -1,6 +1,21 @@
 """Distributions of times."""
 
 from jaxq._distributions.base import Distribution
+from jaxq._distributions.continuous import Gamma, LogNormal, Uniform, Weibull
+from jaxq._distributions.discrete import Deterministic, Empirical
 from jaxq._distributions.phase_type import Coxian, Erlang, Exponential, HyperExponential, PhaseType
 
-__all__ = ["Coxian", "Distribution", "Erlang", "Exponential", "HyperExponential", "PhaseType"]
+__all__ = [
+    "Coxian",
+    "Deterministic",
+    "Distribution",
+    "Empirical",
+    "Erlang",
+    "Exponential",
+    "Gamma",
+    "HyperExponential",
+    "LogNormal",
+    "PhaseType",
+    "Uniform",
+    "Weibull",
+]

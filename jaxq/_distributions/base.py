@@ -160,3 +160,27 @@ class Duration(Distribution):
     @abc.abstractmethod
     def _split_mean(self, x: Array) -> tuple[Array, Array]:
         """`E[min(X, x)]` and `E[max(X - x, 0)]`, each to relative accuracy."""
+
+    def _kinks(self) -> Float[Array, " k"]:
+        """Where the distribution function is not smooth, apart from 0, in order."""
+        return jnp.zeros(0)
+
+    def _far(self) -> Array:
+        """A point past which nothing adds to the first few moments."""
+        return 60 * self._moment(2) / self._moment(1) if self._kinks().size == 0 else self._kinks()[-1]
+
+    def _tabulated(self) -> "Duration":
+        """The same distribution, ready to be evaluated many times."""
+        return self
+
+    def _breakpoints(self, most_kinks: int | None = None) -> Float[Array, " k"]:
+        """Points between which the distribution is smooth enough for a Gauss panel.
+
+        Its kinks, if it has any, or else steps through its bulk. A caller adds a geometric grid.
+        """
+        kinks = self._kinks()
+        if kinks.size:
+            thinned = most_kinks is not None and kinks.size > most_kinks
+            return kinks[np.linspace(0, kinks.size - 1, most_kinks or 0).astype(int)] if thinned else kinks
+        scores = np.array([-8, -5, -2.5, 0, 2.5, 5, 8, 13, 21, 34])
+        return jax.lax.stop_gradient(jnp.maximum(self._moment(1) + scores * jnp.sqrt(self._var()), 0))

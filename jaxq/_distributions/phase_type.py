@@ -65,6 +65,9 @@ class PhaseTypeFamily(Duration):
     def _fastest_rate(self) -> Array:
         return -jnp.diagonal(self._chain()[1]).min()
 
+    def _far(self) -> Array:
+        return 60 * self._remaining().max()
+
     def _flow(self, x: Array, exits: bool = False) -> Flow:
         """The phase probabilities at x, and the integral of the survival function or of the density."""
         flow = scaled_exponential(_density_system if exits else _survival_system, self, x, 1)

@@ -9,6 +9,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+_MOST_DIRECTIONS = 2048
+
 
 def reversible(
     fn: Callable[..., PyTree], *, slope_in_last: Callable[..., PyTree] | None = None
@@ -33,6 +35,11 @@ def reversible(
         if use_slope:
             moving.pop()
         terms = []
+        if (directions := sum(dots[i].size for i in moving)) > _MOST_DIRECTIONS:
+            raise ValueError(
+                f"this derivative is in {directions} numbers at once, and the limit is {_MOST_DIRECTIONS}; "
+                "hold the samples or the generator fixed, or fit a distribution with fewer parameters"
+            )
         if moving:
             out, jacobian = reversible(_with_jacobian(fn, moving))(*args)
             direction, _ = _real_vector([dots[i] for i in moving])

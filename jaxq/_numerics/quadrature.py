@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from jaxq._numerics.special import by_precision, epsilon
 
@@ -89,3 +89,43 @@ def graded_integral(
     end = jax.lax.while_loop(lambda state: ~state.converged & (state.blocks < _MOST_BLOCKS), add_block, first)
     values = end.total * jnp.where(end.converged, 1 / (end.blocks * _BLOCK).astype(width.dtype), jnp.nan)
     return values, jnp.where(end.log_scale == first.log_scale, 0, end.log_scale)
+
+
+def panels(
+    edges: Float[Array, " k"], count: int
+) -> tuple[Float[Array, "k-1 count"], Float[Array, "k-1 count"]]:
+    """The nodes and weights of a Gauss panel between each pair of ordered edges."""
+    nodes, weights = gauss_legendre(count)
+    widths = jnp.diff(edges)[:, None]
+    return edges[:-1, None] + widths * nodes, widths * weights
+
+
+def geometric(low: ArrayLike, high: ArrayLike, count: int) -> Float[Array, " count"]:
+    """Edges in equal ratios. They only place panels, so they carry no derivative."""
+    low, high = jax.lax.stop_gradient((jnp.log(low), jnp.log(high)))
+    return jnp.exp(low + (high - low) * np.linspace(0, 1, count))
+
+
+def edges_between(low: ArrayLike, high: ArrayLike, *points: Array) -> Float[Array, " k"]:
+    """`low`, the `points` in order, and `high`. Points outside collapse onto the nearer end."""
+    inner = jnp.sort(jnp.concatenate(points))
+    inner = jnp.where(inner <= low, low, jnp.where(inner >= high, high, inner))
+    return jnp.concatenate([jnp.reshape(low, 1), inner, jnp.reshape(high, 1)])
+
+
+def elementwise(fn: Callable[[Array], PyTree], points: Array) -> PyTree:
+    """Apply a function of one point to points of any shape."""
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(points.shape + leaf.shape[1:]), jax.vmap(fn)(points.ravel())
+    )
+
+
+def transform_sum(nodes: Float[Array, " k"], masses: Float[Array, " k"], s: Array) -> Array:
+    """`Σ masses·exp(-s·nodes)` over ordered Gauss nodes, or NaN where s varies too fast for them."""
+    gaps = jnp.diff(nodes, prepend=0)
+    unresolved = (
+        jnp.abs(masses) * jnp.exp(-s.real * (nodes - gaps)) * jnp.minimum(jnp.abs(s) * gaps / 4, 1) ** 16
+    )
+    return jnp.sum(masses * jnp.exp(-s * nodes)) * jnp.where(
+        unresolved.sum() < by_precision(1e-4, 1e-7), 1, jnp.nan
+    )

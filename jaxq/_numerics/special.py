@@ -3,6 +3,7 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -44,3 +45,25 @@ def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Arra
     """`top / bottom`, and `otherwise` where `bottom` is 0, with no NaN in the gradient."""
     empty = jnp.asarray(bottom) == 0
     return jnp.where(empty, otherwise, top / jnp.where(empty, 1, bottom))
+
+
+def exprel(x: Array) -> Array:
+    """`(exp(x) - 1) / x`, for real or complex x."""
+    near = jnp.abs(x) < 0.5
+    series = polynomial([1 / math.factorial(j) for j in range(1, 17)], jnp.where(near, x, 0))
+    return jnp.where(near, series, (jnp.exp(x) - 1) / jnp.where(near, 1, x))
+
+
+def complex_log1p(x: Array) -> Array:
+    """`log(1 + x)`, to relative accuracy near 0 for complex x too."""
+    if not jnp.iscomplexobj(x):
+        return jnp.log1p(x)
+    near = jnp.abs(x) < 0.5
+    small = jnp.where(near, x, 0)
+    size = jnp.log1p(small.real * (2 + small.real) + small.imag**2) / 2
+    return jnp.where(near, jax.lax.complex(size, jnp.arctan2(small.imag, 1 + small.real)), jnp.log(1 + x))
+
+
+def resolution() -> float:
+    """Probabilities below this are right to absolute accuracy only, in solvers that use a grid."""
+    return by_precision(1e-20, 1e-100)

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxq._distributions.base import Reals, clip_probability
 from jaxq._numerics.checks import NON_NEGATIVE
+from jaxq._numerics.gamma import negligible_beyond
 from jaxq._numerics.quadrature import gauss_legendre
 from jaxq._numerics.special import by_precision, epsilon, exp_remainder
 
@@ -68,10 +69,8 @@ def blocking(servers: Array, load: Array) -> Array:
     surplus = s - a + 1
     peak = jnp.log1p(jnp.maximum(surplus, 0) / a)
     curvature, slope = jnp.maximum(a, s + 1), jnp.maximum(-surplus, 0)
-    drop = by_precision(18, 34)
-    depth = drop / curvature
-    right = jnp.minimum(drop / slope, jnp.log1p(depth + jnp.sqrt(2 * depth)))
-    left = jnp.minimum(peak, jnp.minimum(1 + depth, 0.6 * depth + jnp.sqrt(2 * depth)))
+    left, right = negligible_beyond(slope, curvature)
+    left = jnp.minimum(left, peak)
 
     def panel(width: Array, count: float) -> Array:
         nodes, weights = (jnp.expand_dims(part, range(1, s.ndim + 1)) for part in gauss_legendre(int(count)))

@@ -42,6 +42,20 @@ class WaitDensity(eqx.Module):
         """`E[exp(-s·V); V > 0]`."""
 
 
+class MeansOnly(WaitDensity):
+    """For a solver that gives no distribution of the wait."""
+
+    model: str = eqx.field(static=True)
+
+    def _refuse(self, _: object) -> Array:
+        raise ValueError(
+            f"the solver for {self.model} gives probabilities and mean waits, but no distribution of the "
+            "wait; use jaxq.simulate for service levels"
+        )
+
+    pdf = below = above = served_below = moment = laplace = _refuse
+
+
 class OfferedWait(Distribution):
     """The wait that an arrival would have if it never left: the virtual waiting time.
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 
+from jaxq._distributions.discrete import Deterministic
 from jaxq._distributions.phase_type import PhaseTypeFamily, is_exponential
 from jaxq._methods import ApproximationI, ApproximationII
 from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import spoil, spoil_numbers
-from jaxq._steady import phase_type
+from jaxq._steady import exponential_service, finite_room, general_service, phase_type
 from jaxq._steady.result import SteadyState
 
 Method = ApproximationI | ApproximationII
@@ -20,7 +21,8 @@ def steady_state(queue: Queue, method: Method | None = None) -> SteadyState:
     """The long-run behaviour of a queue.
 
     Args:
-        queue: Poisson arrivals and phase-type service, with or without a threshold.
+        queue: Poisson arrivals, with any service, servers, threshold and patience. A waiting room needs
+            exponential service, or else one server and no impatience.
         method: `ApproximationII()` by default. The result's `exact` says whether the method is exact
             for this queue.
 
@@ -38,18 +40,48 @@ def steady_state(queue: Queue, method: Method | None = None) -> SteadyState:
 def _choose(queue: Queue, method: Method) -> tuple[Callable[..., SteadyState], dict[str, Any]]:
     if not isinstance(method, Method):
         raise ValueError(f"method must be ApproximationI() or ApproximationII(), got {method!r}")
-    others = (queue.interarrival, queue.patience, queue.deadline, queue.waiting_room)
-    if any(field is not None for field in others) or not isinstance(queue.service, PhaseTypeFamily):
-        raise ValueError(
-            f"steady_state has no solver for {queue._describe()}. It solves M/PH/s with a threshold"
-        )
+    if queue.interarrival is not None or queue.deadline is not None:
+        raise _no_solver(queue)
     one_server = queue._has_one_server()
+    if queue.waiting_room is not None:
+        return _choose_for_room(queue, one_server)
+    memoryless = is_exponential(queue.service)
     # The two approximations coincide for one server or exponential service, and the first is cheaper.
-    forced = isinstance(method, ApproximationII) and not (one_server or is_exponential(queue.service))
-    return phase_type.solve, {"forced": forced, "one_server": one_server}
+    options = {
+        "forced": isinstance(method, ApproximationII) and not (one_server or memoryless),
+        "one_server": one_server,
+    }
+    if queue.patience is None or isinstance(queue.patience, Deterministic):
+        return (phase_type if isinstance(queue.service, PhaseTypeFamily) else general_service).solve, options
+    if memoryless:
+        return exponential_service.solve, {"one_server": one_server}
+    return general_service.solve, options
+
+
+def _choose_for_room(queue: Queue, one_server: bool) -> tuple[Callable[..., SteadyState], dict[str, Any]]:
+    impatient = queue.threshold is not None or queue.patience is not None
+    # A customer who balks takes no place, which makes another model.
+    if is_exponential(queue.service) and not (impatient and queue.impatience == "balk"):
+        return exponential_service.solve, {"one_server": one_server}
+    if impatient or not one_server:
+        raise _no_solver(queue)
+    if (queue.waiting_room or 0) > finite_room.MOST_PLACES:
+        raise ValueError(
+            f"waiting_room is {queue.waiting_room}, and the limit for general service is "
+            f"{finite_room.MOST_PLACES}; leave it out, or use jaxq.simulate"
+        )
+    return finite_room.solve, {}
+
+
+def _no_solver(queue: Queue) -> ValueError:
+    return ValueError(
+        f"steady_state has no solver for {queue._describe()}. It solves Poisson arrivals with any service, "
+        "servers, threshold and patience; a waiting room needs exponential service and reneging, or else one "
+        "server and no impatience. Use jaxq.simulate for other queues"
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _run(queue: Queue, solver: Callable[..., SteadyState], options: tuple) -> SteadyState:
     valid = queue._is_valid()
-    return spoil(valid, solver(spoil_numbers(valid, queue), **dict(options)))
+    return spoil(valid, solver(spoil_numbers(valid, queue._fixed_patience_as_threshold()), **dict(options)))

@@ -1,0 +1,65 @@
+"""The number of Poisson events during a random time."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxq._distributions.base import Duration
+from jaxq._distributions.discrete import Deterministic, Empirical
+from jaxq._numerics.gamma import gamma_tails, log_poisson
+from jaxq._numerics.quadrature import edges_between, elementwise, geometric, panels
+from jaxq._numerics.special import epsilon
+
+
+class Counts(NamedTuple):
+    """For j = 0, ..., size - 1, each to relative accuracy."""
+
+    pmf: Float[Array, " size"]
+    sf: Float[Array, " size"]
+    """`P(N > j)`."""
+    excess: Float[Array, " size"]
+    """`E[max(N - j, 0)]`."""
+
+
+def poisson_counts(law: Duration, rate: Array, size: int) -> Counts:
+    """The law of the number N of events, at `rate`, during one time from `law`."""
+    rate = nonzero(rate)
+    times, masses = point_masses(law, rate, size)
+    means = nonzero(rate * times)
+    pmf = jax.lax.map(
+        lambda j: jnp.exp(log_poisson(j, means)) @ masses, jnp.arange(size, dtype=float), batch_size=32
+    )
+    # Tails are summed from the far end, so they start from those of the last count.
+    tails = elementwise(lambda mean: gamma_tails(jnp.asarray(float(size)), mean), means)
+    last_excess = (means - size + 1) * tails.lower + size * tails.step
+    sf = _sum_from_right(jnp.append(pmf[1:], tails.lower @ masses))
+    return Counts(pmf, sf, _sum_from_right(jnp.append(sf[:-1], last_excess @ masses)))
+
+
+def nonzero(rate: Array) -> Array:
+    """Move 0 to a negligible positive value, where logs and their gradients are finite."""
+    return rate + jnp.where(rate == 0, epsilon() ** 2, 0)
+
+
+def point_masses(law: Duration, rate: Array, size: int) -> tuple[Array, Array]:
+    """`law` as times and probabilities, fine enough for Poisson probabilities up to `size`."""
+    if isinstance(law, Deterministic | Empirical):
+        times = jnp.atleast_1d(law.value if isinstance(law, Deterministic) else law.samples)
+        return times, jnp.full(len(times), 1 / len(times))
+    mean, far = law._moment(1), jax.lax.stop_gradient(6 * law._far())
+    first = jax.lax.stop_gradient(epsilon() * jnp.minimum(mean, 1 / rate))
+    # A Poisson probability has width 1/2 in the square root of its mean.
+    steps = np.arange(1, math.sqrt(size) + 10, 1.0) ** 2 / jax.lax.stop_gradient(rate)
+    edges = edges_between(
+        first, far, steps, geometric(first, mean, 36), geometric(mean, far, 36), law._breakpoints()
+    )
+    times, weights = panels(edges, 12)
+    return jnp.append(first / 2, times), jnp.append(law._cdf(first), weights * elementwise(law._pdf, times))
+
+
+def _sum_from_right(values: Array) -> Array:
+    return jax.lax.cumsum(values, reverse=True)

@@ -1,0 +1,132 @@
+"""Distributions made of atoms. Their `pdf` is 0."""
+
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxq._distributions.base import Duration, Reals
+from jaxq._numerics.checks import NON_NEGATIVE, POSITIVE, Rule, as_real
+
+
+class Deterministic(Duration):
+    """Always `value`.
+
+    Example:
+        >>> print(jaxq.Deterministic(2.0).cdf([1.9, 2.0]))
+        [0. 1.]
+    """
+
+    value: Float[Array, ""]
+
+    def __init__(self, value: ArrayLike):
+        self.value = as_real("Deterministic value", value)
+
+    def _rules(self) -> Iterable[tuple[str, Rule]]:
+        return (("value", POSITIVE),)
+
+    def _moment(self, k: int) -> Array:
+        return jnp.asarray(self.value**k)
+
+    def _var(self) -> Array:
+        return jnp.zeros(())
+
+    def _pdf(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.where(x < self.value, 0.0, 1.0)
+
+    def _sf(self, x: Array) -> Array:
+        return jnp.where(x < self.value, 1.0, 0.0)
+
+    def _ppf(self, q: Array) -> Array:
+        return jnp.asarray(self.value)
+
+    def _split_mean(self, x: Array) -> tuple[Array, Array]:
+        used = jnp.where(x < self.value, x, self.value)
+        return used, self.value - used
+
+    def _laplace(self, s: Array) -> Array:
+        return jnp.exp(-s * self.value)
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return jnp.full(shape, self.value)
+
+    def _kinks(self) -> Array:
+        return jnp.reshape(self.value, 1)
+
+
+class Empirical(Duration):
+    """Each of the `samples`, with equal probability.
+
+    Example:
+        >>> print(f"{jaxq.Empirical([3, 1, 2, 10]).ppf(0.5):.1f}")
+        2.0
+    """
+
+    samples: Float[Array, " n"]
+
+    def __init__(self, samples: Reals):
+        self.samples = as_real("Empirical samples", samples, 1)
+
+    def _rules(self) -> Iterable[tuple[str, Rule]]:
+        return ("samples", NON_NEGATIVE), ("samples", Rule("not all 0", lambda samples: samples.max() > 0))
+
+    def _tabulated(self) -> "_Table":
+        ordered = jnp.sort(self.samples)
+        before = jnp.cumsum(jnp.append(0, ordered))
+        after = jnp.cumsum(jnp.append(ordered, 0)[::-1])[::-1]
+        return _Table(ordered, before, after)
+
+    def _moment(self, k: int) -> Array:
+        return jnp.mean(self.samples**k)
+
+    def _var(self) -> Array:
+        return jnp.var(self.samples)
+
+    def _count_to(self, x: Array) -> Array:
+        return jnp.searchsorted(self._tabulated().samples, x, side="right")
+
+    def _pdf(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._count_to(x).astype(float) / len(self.samples)
+
+    def _sf(self, x: Array) -> Array:
+        return (len(self.samples) - self._count_to(x)).astype(float) / len(self.samples)
+
+    def _ppf(self, q: Array) -> Array:
+        n = len(self.samples)
+        # Searching the values that `cdf` takes keeps the two consistent where q·n would round up.
+        index = jnp.searchsorted(jnp.arange(1, n + 1).astype(float) / n, q * (1 - 2 * jnp.finfo(q.dtype).eps))
+        return self._tabulated().samples[jnp.minimum(index, n - 1)]
+
+    def _split_mean(self, x: Array) -> tuple[Array, Array]:
+        table, n = self._tabulated(), len(self.samples)
+        count = table._count_to(x)
+        return (table.before[count] + (n - count) * x) / n, (table.after[count] - (n - count) * x) / n
+
+    def _laplace(self, s: Array) -> Array:
+        return jnp.mean(jnp.exp(-s * self.samples))
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return jax.random.choice(key, self.samples, shape)
+
+    def _kinks(self) -> Array:
+        return self._tabulated().samples
+
+
+class _Table(Empirical):
+    """Sorted samples with their running sums, so that a loop need not sort them again."""
+
+    before: Float[Array, " n+1"]
+    after: Float[Array, " n+1"]
+
+    def __init__(self, samples: Array, before: Array, after: Array):
+        self.samples, self.before, self.after = samples, before, after
+
+    def _tabulated(self) -> "_Table":
+        return self

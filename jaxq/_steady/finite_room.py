@@ -1,0 +1,40 @@
+"""M/G/1/K, from the chain of the numbers that departures leave behind."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxq._distributions.counts import Counts, nonzero, poisson_counts
+from jaxq._model import Queue
+from jaxq._steady.result import MeansOnly, Shares, SteadyState, assemble
+
+MOST_PLACES = 5000
+
+
+def solve(queue: Queue) -> SteadyState:
+    room = queue.waiting_room
+    assert room is not None
+    rate = nonzero(queue._rate())
+    counts = poisson_counts(queue.service, rate, room + 1)
+    left = left_behind(counts)
+    found = jnp.arange(room + 1)
+    waiting = jnp.maximum(found - 1, 0)
+    # Per departure: the arrivals of one service that overflow the places it starts with.
+    lost = left @ counts.excess[room - waiting]
+    served_wait = (left @ waiting + lost * room) / rate
+    shares = Shares(
+        *(part / (1 + lost) for part in (left[0], left[1:].sum(), lost, served_wait, jnp.zeros(())))
+    )
+    return assemble(queue, shares, MeansOnly("M/G/1 with a waiting room"), exact=True)
+
+
+def left_behind(counts: Counts) -> Array:
+    """Balance the crossings of each level, up and down, so that no term is negative."""
+    found = jnp.arange(len(counts.pmf))
+
+    def next_level(left: Array, level: Array) -> tuple[Array, None]:
+        upward = jnp.where(found < level, left * counts.sf[level - jnp.maximum(found, 1)], 0).sum()
+        left = jnp.where(found == level, upward, left * counts.pmf[0])
+        return left / left.sum(), None
+
+    return jax.lax.scan(next_level, jnp.where(found == 0, 1.0, 0.0), found[1:])[0]

@@ -1,0 +1,256 @@
+"""M/G/s with a threshold, a patience or neither: exact for one server, and Liu's approximations for more.
+
+In time stretched by the number of servers, the density of the offered wait is in proportion to f, where
+`f(y) = G2(y) + (λ/s)·∫ f(u)·P(join at u)·G(y - u) du` (Liu 2007, equation 4.9, with patience). G is the
+survival function of a service time, and G2 that of the first jump.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxq._distributions.base import Duration
+from jaxq._model import Queue
+from jaxq._numerics import volterra
+from jaxq._numerics.derivatives import reversible
+from jaxq._numerics.quadrature import edges_between, elementwise, geometric, panels, transform_sum
+from jaxq._numerics.special import by_precision, epsilon, ratio, resolution
+from jaxq._steady.first_jump import first_jump_excess, first_jump_sf, start_rate
+from jaxq._steady.joining import Joining
+from jaxq._steady.result import Shares, SteadyState, WaitDensity, assemble
+
+_LEAST_CELLS = (16, 48, 128)
+# Integrals of continuous functions need not visit every atom of a large sample.
+_MOST_KINKS = 512
+
+
+def solve(queue: Queue, *, forced: bool, one_server: bool) -> SteadyState:
+    service, servers, rule = queue.service._tabulated(), queue.servers, Joining.of(queue)
+    rate, starts = queue._rate() / servers, start_rate(queue, one_server)
+    unlimited = (rule.threshold == jnp.inf) & (rule.patience is None)
+    spare = 1 - rate * service._moment(1)
+    diverges = unlimited & (spare <= 0)
+    rule = Joining(rule.patience, jnp.where(diverges, 0, rule.threshold))
+    model = _Model(service, rate, servers, rule, forced)
+
+    solution, parts, shift = _refined(model)
+    # With no limit the means have a closed form (equation 4.16), and only the distribution needs f.
+    spare = jnp.where(unlimited & ~diverges, spare, 1)
+    mass = service._moment(1) / spare
+    wait = (model.first_jump_moment(1) + rate * mass * service._moment(2) / 2) / spare / servers
+    closed = jnp.stack([1, starts * mass, 0, starts * wait, 0])
+    if queue.threshold is not None or queue.patience is not None:
+        marched = jnp.append(jnp.where(shift > 0, 0, jnp.exp(-solution.log_scale)), starts * parts)
+        closed = jnp.where(unlimited, closed, marched)
+    shares = Shares(*(closed / closed[:3].sum()))
+
+    weight = starts / (jnp.exp(-solution.log_scale) + starts * parts[:2].sum())
+    exact = (servers == 1) | (forced & ~diverges & (rule.threshold == 0))
+    return assemble(queue, shares, _Density(model, solution, shift, weight), exact=exact, diverges=diverges)
+
+
+class _Model(eqx.Module):
+    service: Duration
+    rate: Array
+    servers: Array
+    rule: Joining
+    forced: bool = eqx.field(static=True)
+
+    def limit(self) -> Array:
+        unlimited = self.rule.threshold == jnp.inf
+        return jnp.where(unlimited, jnp.inf, self.servers * jnp.where(unlimited, 0, self.rule.threshold))
+
+    def joins(self, y: Array) -> Array:
+        return self.rule.stays(y / self.servers)
+
+    def first_jump_sf(self, y: Array) -> Array:
+        return first_jump_sf(self.service, self.servers, y) if self.forced else self.service._sf(y)
+
+    def first_jump_excess(self, y: Array) -> Array:
+        return (
+            first_jump_excess(self.service, self.servers, y)
+            if self.forced
+            else self.service._split_mean(y)[1]
+        )
+
+    def first_jump_sample(self) -> tuple[Array, Array]:
+        """Gauss nodes, and the masses of the first jump's survival function at them."""
+        mean, far = self.service._moment(1), self.service._far() * self.servers
+        graded = jnp.concatenate([geometric(1e-9 * mean, mean, 16), geometric(mean, far, 40)])
+        y, weights = panels(edges_between(0.0, far, graded, self.servers * self.service._breakpoints()), 12)
+        return y.ravel(), (weights * elementwise(self.first_jump_sf, y)).ravel()
+
+    def first_jump_moment(self, k: int) -> Array:
+        """`∫ y^k G2(y) dy`."""
+        if not self.forced:
+            return self.service._moment(k + 1) / (k + 1)
+        y, masses = self.first_jump_sample()
+        return jnp.sum(masses * y**k)
+
+    def march(self, least_cells: Array) -> volterra.Solution:
+        service, mean, limit = self.service, self.service._moment(1), self.limit()
+        span = jnp.minimum(2 * jnp.minimum(mean, self.servers * self.rule.scale()), limit)
+        width = jax.lax.stop_gradient(jnp.maximum(span / least_cells, epsilon() ** (1 / 3) * mean))
+        if service._kinks().size:
+            # A jump of the service time then falls on a cell's edge, and so does each echo of it.
+            kink = service._kinks()[-1]
+            width = kink * jnp.ldexp(1.0, jnp.frexp(jax.lax.stop_gradient(width / kink))[1] - 1)
+        points = [
+            service._breakpoints(),
+            self.servers * self.rule.breakpoints(),
+            geometric(1e-8 * width, width / 4, 12),
+        ]
+        if self.forced:
+            points.append(self.servers * service._breakpoints(_MOST_KINKS))
+        forcing = self.first_jump_excess if self.forced else None
+        equation = volterra.Equation(
+            service._sf, self.joins, forcing, self.rate, jnp.sort(jnp.concatenate(points))
+        )
+        impatient = self.rule.patience is not None
+        floor = jnp.where(impatient | (limit < jnp.inf), resolution(), epsilon() ** 2)
+        most_growth = jnp.inf if impatient else -math.log(resolution())
+        return volterra.march(equation, limit, width, least_cells, floor, most_growth)
+
+    def sample(self, solution: volterra.Solution, y: Array, end: Array | None = None) -> tuple[Array, Array]:
+        """Nodes and masses of f, placed so as to resolve a service time that ends at y."""
+        end, mean = solution.end if end is None else end, self.service._moment(1)
+        lags = [
+            jnp.zeros(1),
+            geometric(1e-7 * mean, jnp.maximum(y, mean), 32),
+            self.service._breakpoints(_MOST_KINKS),
+        ]
+        points = [solution.edges, y - jnp.concatenate(lags)]
+        if self.rule.patience is not None:
+            scale = self.servers * self.rule.scale()
+            points += [self.servers * self.rule.breakpoints(), geometric(1e-7 * scale, 100 * scale, 24)]
+        return solution.sample(edges_between(0.0, end, *points))
+
+    def parts(self, solution: volterra.Solution) -> Array:
+        """At each degree: the masses served and lost, and the waits that go with them."""
+        rule, end = self.rule, solution.end
+        y, masses = self.sample(solution, end)
+        x = y / self.servers
+        joined = masses * elementwise(rule.stays, x)
+        used, left = elementwise(self.service._split_mean, jnp.maximum(end - y, 0))
+        first = jnp.exp(-solution.log_scale) * elementwise(self.first_jump_excess, jnp.stack([0, end]))
+        beyond = first[1] + self.rate * joined @ left
+        if rule.patience is None:
+            # One more pass through the equation is more accurate than the polynomials themselves.
+            served = first[0] - first[1] + self.rate * joined @ used
+            lost = jnp.where((end < self.limit()) & (solution.log_scale < -math.log(resolution())), 0, beyond)
+            return jnp.stack([served, lost, joined @ x, lost * end / self.servers], axis=1)
+        waited = masses @ elementwise(rule.waits, x) + beyond * rule.waits(end / self.servers)
+        lost = masses @ elementwise(rule.leaves, x) + beyond
+        return jnp.stack([joined.sum(axis=1), lost, joined @ x, waited - joined @ x], axis=1)
+
+
+class _Attempt(NamedTuple):
+    number: Array
+    error: Array
+    solution: volterra.Solution
+    parts: Array
+
+
+@reversible
+def _refined(model: _Model) -> tuple[volterra.Solution, Array, Array]:
+    """Solve on finer grids until the two degrees agree. If they never come close, the answer is NaN."""
+    scale = model.service._moment(1)
+
+    @jax.jit
+    def attempt(number: Array) -> _Attempt:
+        solution = model.march(jnp.array(_LEAST_CELLS)[number])
+        fine, coarse = model.parts(solution)
+        total = jnp.exp(-solution.log_scale) * scale + fine[0] + fine[1]
+        wait = fine[2] + 1e-6 * total * scale / model.servers
+        sizes = jnp.stack(
+            [fine[0] + 1e-6 * total, fine[1] + 1e6 * resolution() * total, wait, wait + fine[3]]
+        )
+        error = jnp.nan_to_num(jnp.abs((fine - coarse) / sizes), nan=jnp.inf).max()
+        return _Attempt(number + 1, jnp.where(jnp.isnan(solution.end), jnp.inf, error), solution, fine)
+
+    def improve(best: _Attempt) -> _Attempt:
+        new = attempt(best.number)
+        return jax.tree.map(lambda a, b: jnp.where(new.error <= best.error, a, b), new, best)._replace(
+            number=new.number
+        )
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), attempt.eval_shape(jnp.array(0)))
+    unsettled = lambda best: (best.error > by_precision(1e-4, 1e-7)) & (best.number < len(_LEAST_CELLS))
+    best = jax.lax.while_loop(unsettled, improve, blank._replace(error=jnp.array(jnp.inf)))
+    solution, parts = best.solution, best.parts * jnp.where(best.error < by_precision(1e-3, 1e-5), 1, jnp.nan)
+
+    # Once f has grown past all resolution it is a pure exponential, and a higher threshold only shifts it.
+    grown = (model.rule.patience is None) & (solution.log_scale >= -math.log(resolution()))
+    shift = jnp.where(grown, model.limit() - solution.end, 0)
+    return solution, parts.at[2:].add(parts[:2] * shift / model.servers), shift
+
+
+class _Density(WaitDensity):
+    model: _Model
+    solution: volterra.Solution
+    shift: Array
+    weight: Array
+
+    def _joined(self, y: Array, end: Array | None = None) -> tuple[Array, Array]:
+        nodes, masses = self.model.sample(self.solution, y, end)
+        return nodes, self.weight * masses[0] * elementwise(self.model.joins, nodes)
+
+    def _first_weight(self) -> Array:
+        return self.weight * jnp.exp(-self.solution.log_scale)
+
+    def _stretched(self, x: Array) -> Array:
+        y = self.model.servers * x - self.shift
+        return jnp.where(y < 0, 0, y)
+
+    def _through_equation(
+        self, x: Array, first: Callable[[Array], Array], later: Callable[[Array], Array], ahead: Array | float
+    ) -> Array:
+        """The right side of the equation for f, with its jumps' survival functions replaced."""
+        y = self._stretched(x)
+        nodes, joined = self._joined(y)
+        values = jnp.where(nodes <= y, elementwise(later, jnp.where(nodes <= y, y - nodes, 0)), ahead)
+        return self._first_weight() * first(y) + self.model.rate * jnp.sum(joined * values)
+
+    def pdf(self, x: Array) -> Array:
+        return self.model.servers * self._through_equation(
+            x, self.model.first_jump_sf, self.model.service._sf, 0.0
+        )
+
+    def below(self, x: Array) -> Array:
+        service = self.model.service
+        first = lambda y: self.model.first_jump_excess(jnp.zeros(())) - self.model.first_jump_excess(y)
+        return self._through_equation(x, first, lambda lag: service._split_mean(lag)[0], 0.0)
+
+    def above(self, x: Array) -> Array:
+        service = self.model.service
+        later = lambda lag: service._split_mean(lag)[1]
+        return self._through_equation(x, self.model.first_jump_excess, later, service._moment(1))
+
+    def served_below(self, x: Array) -> Array:
+        rule = self.model.rule
+        if rule.patience is None:
+            return self.below(jnp.where(x < rule.threshold, x, rule.threshold))
+        y = self._stretched(x)
+        return self._joined(y, jnp.where(y < self.solution.end, y, self.solution.end))[1].sum()
+
+    def moment(self, k: int) -> Array:
+        model = self.model
+        nodes, joined = self._joined(self.solution.end)
+        jump = lambda j: model.service._moment(j + 1) / (j + 1)
+        later = sum(
+            math.comb(k, j) * jump(j) * jnp.sum(joined * (nodes + self.shift) ** (k - j))
+            for j in range(k + 1)
+        )
+        return (self._first_weight() * model.first_jump_moment(k) + model.rate * later) / model.servers**k
+
+    def laplace(self, s: Array) -> Array:
+        model, z = self.model, s / self.model.servers
+        jump = ratio(1 - model.service._laplace(z), z, model.service._moment(1))
+        first = transform_sum(*model.first_jump_sample(), z) if model.forced else jump
+        later = transform_sum(*self._joined(self.solution.end), z) * jnp.exp(-z * self.shift)
+        return self._first_weight() * first + model.rate * jump * later

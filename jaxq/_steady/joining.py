@@ -1,0 +1,37 @@
+"""Who waits to be served: the threshold and the patience as one rule."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxq._distributions.base import Duration
+from jaxq._model import Queue
+
+
+class Joining(eqx.Module):
+    """The methods describe the patience alone. A solver applies them up to the threshold, which may be inf."""
+
+    patience: Duration | None
+    threshold: Float[Array, ""]
+
+    @classmethod
+    def of(cls, queue: Queue) -> "Joining":
+        patience = None if queue.patience is None else queue.patience._tabulated()
+        return cls(patience, jnp.asarray(jnp.inf if queue.threshold is None else queue.threshold, float))
+
+    def stays(self, x: Array) -> Array:
+        """The probability of waiting out an offered wait x."""
+        return jnp.ones(()) if self.patience is None else self.patience._sf(x)
+
+    def leaves(self, x: Array) -> Array:
+        return jnp.zeros(()) if self.patience is None else self.patience._cdf(x)
+
+    def waits(self, x: Array) -> Array:
+        """The mean time spent waiting, whether served or not."""
+        return x if self.patience is None else self.patience._split_mean(x)[0]
+
+    def scale(self) -> Array:
+        return jnp.array(jnp.inf) if self.patience is None else self.patience._moment(1)
+
+    def breakpoints(self, most_kinks: int | None = None) -> Array:
+        return jnp.zeros(0) if self.patience is None else self.patience._breakpoints(most_kinks)
