@@ -1,7 +1,11 @@
 """What every solver promises: transforms, precision, bad elements, units and limits.
 
-Each case compiles three programs, and asks everything of them by batching.
+Each case compiles three programs, and asks everything of them by batching. A solver joins by adding a
+case to a file in `cases/`.
 """
+
+import importlib
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +13,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.contract.cases import CASES
+CASES = {
+    name: case
+    for file in sorted((Path(__file__).parent / "cases").glob("*.py"))
+    for name, case in importlib.import_module(f"tests.contract.cases.{file.stem}").CASES.items()
+}
 
 
 class Solver:

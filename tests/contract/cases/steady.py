@@ -1,4 +1,4 @@
-"""Every solver, for the contract test."""
+"""The steady-state solvers and the distributions."""
 
 import jaxq
 from tests.contract.case import Case, steady_measures
