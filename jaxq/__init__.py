@@ -17,6 +17,8 @@ from jaxq._distributions import (
 )
 from jaxq._methods import ApproximationI, ApproximationII
 from jaxq._model import Queue
+from jaxq._simulation.result import Simulation
+from jaxq._simulation.simulate import simulate
 from jaxq._steady.erlang import erlang_b, erlang_c
 from jaxq._steady.result import SteadyState
 from jaxq._steady.solve import steady_state
@@ -36,6 +38,7 @@ __all__ = [
     "LogNormal",
     "PhaseType",
     "Queue",
+    "Simulation",
     "SteadyState",
     "Uniform",
     "Weibull",
@@ -43,6 +46,7 @@ __all__ = [
     "erlang_c",
     "fit",
     "optimize",
+    "simulate",
     "steady_state",
     "sweep",
 ]

@@ -1,0 +1,73 @@
+"""From the totals of replications to estimates and Student-t intervals."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxq._model import Queue
+from jaxq._simulation.totals import Totals
+
+
+class Interval(NamedTuple):
+    estimate: Array
+    low: Array
+    high: Array
+
+
+def student_quantiles(confidence: float, most: int) -> Float[Array, " most+1"]:
+    """Entry k is the half-width of an interval from k replications, in standard errors."""
+    # SciPy comes with JAX, which has no such quantile. It is slow to import, and only makes this table.
+    from scipy.special import stdtrit  # type: ignore[import-untyped]
+
+    return jnp.asarray(np.append([0, 0], -stdtrit(np.arange(1, most), (1 - confidence) / 2)))
+
+
+def estimate(queue: Queue, totals: Totals, used: Int[Array, ""], quantiles: Array) -> dict[str, Interval]:
+    """Every measure, from the first `used` replications.
+
+    Each is a ratio of totals over all replications. A mean of each replication's own ratio would keep
+    the bias of one short run, however many there were. The standard error is the delta method's.
+    """
+    is_used = jnp.arange(totals.arrivals.size) < used
+    mean = lambda values: jnp.sum(values, axis=-1, where=is_used, keepdims=True) / used
+
+    def ratio(top: Array, bottom: Array, most: float = np.inf) -> Interval:
+        value = (mean(top) / mean(bottom))[..., 0]
+        # Relative residuals, whose squares stay in range in any time unit.
+        variance = mean((top / mean(top) - bottom / mean(bottom)) ** 2)[..., 0] / jnp.maximum(used - 1, 1)
+        half = jnp.where(value == 0, 0, quantiles[used] * value * jnp.sqrt(variance))
+        return Interval(*(jnp.clip(x, 0, most) for x in (value, value - half, value + half)))
+
+    return {
+        "rejection_probability": ratio(totals.lost, totals.arrivals, 1),
+        "wait_probability": ratio(totals.delayed, totals.arrivals, 1),
+        "mean_wait": ratio(totals.wait, totals.arrivals),
+        "mean_wait_served": ratio(totals.served_wait, totals.served),
+        "mean_sojourn": ratio(totals.sojourn, totals.served),
+        "mean_queue_length": ratio(totals.wait, totals.time),
+        "utilization": ratio(totals.busy / queue.servers, totals.time, 1),
+        "throughput": ratio(totals.served, totals.time),
+        "_level_of_arrivals": ratio(totals.served_within, totals.arrivals, 1),
+        "_level_of_served": ratio(totals.served_within, totals.served, 1),
+    }
+
+
+def with_overload(queue: Queue, overloaded: Array, intervals: dict[str, Interval]) -> dict[str, Interval]:
+    """Where the queue grows for ever, the limits that no finite run shows."""
+    waits = ("mean_wait", "mean_wait_served", "mean_sojourn", "mean_queue_length")
+    limits = dict.fromkeys(waits, jnp.inf) | {
+        "wait_probability": 1,
+        "utilization": 1,
+        "throughput": queue.servers / queue.service._moment(1),
+    }
+    return {
+        name: Interval(*(jnp.where(overloaded, limits.get(name, 0), end) for end in interval))
+        for name, interval in intervals.items()
+    }
+
+
+def is_narrow(interval: Interval, relative_width: Array) -> Array:
+    """Liu's test. It is strict, so an estimate of 0, which only says that nothing was seen, fails."""
+    return jnp.all(interval.high - interval.low < relative_width * interval.estimate)

@@ -1,0 +1,87 @@
+"""What happens to one customer of a first-come-first-served queue.
+
+No later arrival can change a customer's fate, so it is settled on arrival and no event list is needed
+(the Kiefer-Wolfowitz recursion). Every time is measured from the latest arrival, so rounding errors do
+not grow with the length of a run. Replications lie along the last axis, where they vectorise.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxq._model import Queue
+
+
+class State(NamedTuple):
+    """The time until each server, and each waiting place, is free for good. Both are in rising order."""
+
+    servers: Float[Array, "servers replications"]
+    places: Float[Array, "places replications"] | None
+
+
+class Customer(NamedTuple):
+    gap: Float[Array, "..."]
+    """The time since the previous arrival."""
+    service: Float[Array, "..."]
+    patience: Float[Array, "..."] | None
+
+
+class Outcome(NamedTuple):
+    delayed: Bool[Array, "..."]
+    """Whether every server was busy."""
+    served: Bool[Array, "..."]
+    """Whether service was completed."""
+    wait: Float[Array, "..."]
+    busy: Float[Array, "..."]
+    """The time spent at a server."""
+
+
+def empty(queue: Queue, max_servers: int, replications: int) -> State:
+    """An empty queue. Servers beyond `queue.servers` are never free."""
+    free_in = jnp.where(jnp.arange(max_servers) < queue.servers, 0, jnp.inf).astype(float)
+    places = jnp.zeros((queue.waiting_room, replications)) if queue.waiting_room else None
+    return State(jnp.broadcast_to(free_in[:, None], (max_servers, replications)), places)
+
+
+def time_to_empty(state: State) -> Float[Array, " replications"]:
+    """How long the queue stays occupied if nobody else comes."""
+    return jnp.max(state.servers, axis=0, where=state.servers < jnp.inf, initial=0)
+
+
+def arrive(queue: Queue, state: State, customer: Customer) -> tuple[State, Outcome]:
+    """Move on to the next arrival. A departure at the same instant goes first."""
+    servers = _after(customer.gap, state.servers)
+    places = None if state.places is None else _after(customer.gap, state.places)
+    offered = servers[0]
+    delayed = offered > 0
+
+    limit = jnp.full_like(offered, jnp.inf)
+    for bound in (queue.threshold, customer.patience, queue.deadline):
+        if bound is not None:
+            limit = jnp.minimum(limit, bound)
+    if queue.waiting_room is not None:
+        # Someone who finds no place is a customer who cannot wait at all.
+        limit = jnp.where(True if places is None else places[0] > 0, 0, limit)
+
+    starts = offered <= limit
+    wait = jnp.where(starts, offered, limit if queue.impatience == "renege" else 0)
+    served, leaves, busy = starts, offered + customer.service, customer.service
+    if queue.deadline is not None:
+        served &= leaves <= queue.deadline
+        leaves, busy = jnp.minimum(leaves, queue.deadline), jnp.minimum(busy, queue.deadline - offered)
+
+    servers = _occupy_first(servers, jnp.where(starts, leaves, offered))
+    places = None if places is None else _occupy_first(places, wait)
+    return State(servers, places), Outcome(delayed, served, wait, jnp.where(starts, busy, 0))
+
+
+def _after(gap: Array, free_in: Array) -> Array:
+    # The cap keeps an infinite gap (arrival rate 0) from meeting an absent server's inf.
+    return jnp.maximum(free_in - jnp.minimum(gap, jnp.finfo(gap.dtype).max), 0)
+
+
+def _occupy_first(free_in: Array, until: Array) -> Array:
+    """Raise the first of the sorted times to at least `until`, and keep them sorted without a sort."""
+    following = jnp.concatenate([free_in[1:], jnp.full_like(free_in[:1], jnp.inf)])
+    return jnp.minimum(jnp.maximum(until, free_in), following)

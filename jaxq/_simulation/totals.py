@@ -1,0 +1,79 @@
+"""Run replications side by side, and add up what happens in each."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxq._model import Queue
+from jaxq._simulation.customers import Trace, draw
+from jaxq._simulation.step import Outcome, State, arrive, empty, time_to_empty
+
+# Customers whose random numbers are drawn at once: enough to hide the overhead, few enough to stay in cache.
+_BLOCK = 256
+
+
+class Totals(NamedTuple):
+    """Sums over the customers who come after the warm-up, one per replication."""
+
+    arrivals: Float[Array, " replications"]
+    served: Float[Array, " replications"]
+    lost: Float[Array, " replications"]
+    delayed: Float[Array, " replications"]
+    wait: Float[Array, " replications"]
+    served_wait: Float[Array, " replications"]
+    sojourn: Float[Array, " replications"]
+    busy: Float[Array, " replications"]
+    time: Float[Array, " replications"]
+    served_within: Float[Array, "times replications"]
+
+
+def replicate(
+    queue: Queue,
+    trace: Trace,
+    key: PRNGKeyArray,
+    customers: Int[Array, ""],
+    discarded: Int[Array, ""],
+    *,
+    replications: int,
+    max_servers: int,
+    within: tuple[float, ...],
+) -> Totals:
+    """Start empty, run `customers` arrivals, and count all but the first `discarded`."""
+
+    def run_block(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, sums, excess = carry
+        numbers = index * _BLOCK + jnp.arange(_BLOCK)
+        block = draw(queue, trace, jax.random.fold_in(key, index), numbers, replications)
+        # Customers who only fill the last block take no time and bring no work.
+        exists = (numbers < customers)[:, None]
+        block = jax.tree.map(lambda times: jnp.where(exists, times, 0), block)
+        state, outcome = jax.lax.scan(functools.partial(arrive, queue), state, block)
+        counted = exists & (numbers >= discarded)[:, None]
+        terms = [jnp.where(counted, term, 0.0).sum(axis=0) for term in _terms(block.gap, outcome, within)]
+        return state, *_compensated_add(sums, excess, jnp.stack(terms))
+
+    plain = len(Totals._fields) - 1
+    zeros = jnp.zeros((plain + len(within), replications))
+    start = empty(queue, max_servers, replications), zeros, zeros
+    state, sums, _ = jax.lax.fori_loop(0, (customers - 1) // _BLOCK + 1, run_block, start)
+    totals = Totals._make([*sums[:plain], sums[plain:]])
+    # A trace ends, and its last customers are served after the last arrival.
+    return totals if trace.customers is None else totals._replace(time=totals.time + time_to_empty(state))
+
+
+def _terms(gap: Array, outcome: Outcome, within: tuple[float, ...]) -> list[Array]:
+    """What each customer adds, in the order of `Totals`."""
+    delayed, served, wait, busy = outcome
+    counts = [jnp.ones_like(served), served, ~served, delayed]
+    times = [wait, jnp.where(served, wait, 0), jnp.where(served, wait + busy, 0), busy, gap]
+    return counts + times + [served & (wait <= t) for t in within]
+
+
+def _compensated_add(sums: Array, excess: Array, terms: Array) -> tuple[Array, Array]:
+    """Kahan's summation, without which a long run in float32 would drop its last terms."""
+    terms -= excess
+    new = sums + terms
+    return new, jnp.where(new < jnp.inf, (new - sums) - terms, 0)
