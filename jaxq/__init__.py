@@ -15,7 +15,7 @@ from jaxq._distributions import (
     Uniform,
     Weibull,
 )
-from jaxq._methods import ApproximationI, ApproximationII
+from jaxq._methods import ApproximationI, ApproximationII, Exact
 from jaxq._model import Queue
 from jaxq._simulation.result import Simulation
 from jaxq._simulation.simulate import simulate
@@ -32,6 +32,7 @@ __all__ = [
     "Distribution",
     "Empirical",
     "Erlang",
+    "Exact",
     "Exponential",
     "Gamma",
     "HyperExponential",

@@ -8,13 +8,14 @@ import jax
 
 from jaxq._distributions.discrete import Deterministic
 from jaxq._distributions.phase_type import PhaseTypeFamily, is_exponential
-from jaxq._methods import ApproximationI, ApproximationII
+from jaxq._methods import ApproximationI, ApproximationII, Exact
 from jaxq._model import Queue, as_queue
-from jaxq._numerics.checks import spoil, spoil_numbers
-from jaxq._steady import exponential_service, finite_room, general_service, phase_type
+from jaxq._numerics.checks import is_traced, spoil, spoil_numbers
+from jaxq._steady import exact, exponential_service, finite_room, general_service, phase_type
+from jaxq._steady.exact_servers import state_count
 from jaxq._steady.result import SteadyState
 
-Method = ApproximationI | ApproximationII
+Method = ApproximationI | ApproximationII | Exact
 
 
 def steady_state(queue: Queue, method: Method | None = None) -> SteadyState:
@@ -24,7 +25,7 @@ def steady_state(queue: Queue, method: Method | None = None) -> SteadyState:
         queue: Poisson arrivals, with any service, servers, threshold and patience. A waiting room needs
             exponential service, or else one server and no impatience.
         method: `ApproximationII()` by default. The result's `exact` says whether the method is exact
-            for this queue.
+            for this queue. `Exact()` gives the true answer for phase-type service and whole servers.
 
     Example:
         >>> def rejected(servers):
@@ -37,15 +38,28 @@ def steady_state(queue: Queue, method: Method | None = None) -> SteadyState:
     return _run(queue, solver, tuple(options.items()))
 
 
+def exact_up_to(queue: Queue, most_servers: int) -> SteadyState:
+    """`Exact()` for servers that may be traced, so that one program serves every count up to `most_servers`.
+
+    Each count costs about as much as the largest, and has no derivative. A count that the program
+    cannot solve gives NaN.
+    """
+    # The solvers for one server do not look at the count.
+    solver, options = _choose(queue._replace(servers=max(most_servers, 2)), Exact())
+    return _run(queue, solver, tuple(options.items()))
+
+
 def _choose(queue: Queue, method: Method) -> tuple[Callable[..., SteadyState], dict[str, Any]]:
     if not isinstance(method, Method):
-        raise ValueError(f"method must be ApproximationI() or ApproximationII(), got {method!r}")
+        raise ValueError(f"method must be ApproximationI(), ApproximationII() or Exact(), got {method!r}")
     if queue.interarrival is not None or queue.deadline is not None:
         raise _no_solver(queue)
     one_server = queue._has_one_server()
     if queue.waiting_room is not None:
         return _choose_for_room(queue, one_server)
     memoryless = is_exponential(queue.service)
+    if isinstance(method, Exact) and not (one_server or memoryless):
+        return exact.solve, {"most_servers": _exact_size(queue)}
     # The two approximations coincide for one server or exponential service, and the first is cheaper.
     options = {
         "forced": isinstance(method, ApproximationII) and not (one_server or memoryless),
@@ -56,6 +70,33 @@ def _choose(queue: Queue, method: Method) -> tuple[Callable[..., SteadyState], d
     if memoryless:
         return exponential_service.solve, {"one_server": one_server}
     return general_service.solve, options
+
+
+def _exact_size(queue: Queue) -> int:
+    """The number of servers, if the multi-server solver can take the queue."""
+    others = "use ApproximationII() or jaxq.simulate"
+    if not isinstance(queue.service, PhaseTypeFamily):
+        raise ValueError(
+            f"Exact() needs phase-type service or a concrete servers=1, got {queue._describe()}; fit a "
+            f"phase-type distribution with jaxq.fit, or {others}"
+        )
+    if is_traced(queue.servers):
+        raise ValueError(
+            "Exact() needs a concrete whole number of servers, not a traced value: it sets array sizes. "
+            "Keep servers out of the arguments of jit, vmap and grad, or use ApproximationII()"
+        )
+    if not float(queue.servers).is_integer():
+        raise ValueError(
+            f"Exact() needs a whole number of servers, got {float(queue.servers)}; round it, or use "
+            "ApproximationII()"
+        )
+    phases, servers = queue.service.phases, int(queue.servers)
+    if not exact.within_limit(phases, servers):
+        raise ValueError(
+            f"Exact() needs {state_count(phases, servers):,} states for {phases} phases and {servers} servers, "
+            f"and the limit is {exact.MOST_STATES}; fit fewer phases, or {others}"
+        )
+    return servers
 
 
 def _choose_for_room(queue: Queue, one_server: bool) -> tuple[Callable[..., SteadyState], dict[str, Any]]:

@@ -1,0 +1,257 @@
+"""M/PH/s with a threshold, a patience, both or neither, exactly.
+
+Follow the offered wait V together with the phases that the servers will be in at time t + V. That is
+a fluid. It falls with one server free; an arrival who will stay takes that server, and V then rises
+until the next completion. Only falling takes real time. At V = 0 the fluid rests until all servers are
+busy again. One pass down a stack of slabs gives the mean rewards of a cycle, and so every measure.
+
+With a patience the rate of joining varies with V. Each cell of a grid is then two slabs, whose rates
+match the first two moments of the true rate (the fourth-order method of Blanes and Moan 2006). The
+grid is halved until the answers settle, and the last two are extrapolated.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxq._distributions.phase_type import PhaseTypeFamily
+from jaxq._model import Queue
+from jaxq._numerics.absorption import visits
+from jaxq._numerics.checks import spoil
+from jaxq._numerics.derivatives import reversible
+from jaxq._numerics.quadrature import elementwise
+from jaxq._numerics.slabs import Clocks, Excursion, Fluid, descend, rare, slab
+from jaxq._steady import exact_grid
+from jaxq._steady.exact_servers import Servers, lull, state_count
+from jaxq._steady.joining import Joining
+from jaxq._steady.result import Shares, SteadyState, WaitDensity, assemble
+
+MOST_STATES = 500
+_FEWEST_CELLS, _MOST_CELLS = 12, 768
+
+
+def within_limit(phases: int, servers: int) -> bool:
+    """Whether `Exact()` accepts a queue of this size."""
+    return phases == 1 or servers == 1 or state_count(phases, servers) <= MOST_STATES
+
+
+def solve(queue: Queue, *, most_servers: int) -> SteadyState:
+    """The servers may be traced. Anything but a whole number up to `most_servers` gives NaN."""
+    assert isinstance(queue.service, PhaseTypeFamily)
+    servers, rule = jax.lax.stop_gradient(queue.servers), Joining.of(queue)
+    valid = (servers == jnp.round(servers)) & (servers <= most_servers)
+    rate = spoil(valid, queue._rate())
+    model = _Model(queue.service, rate, jnp.where(valid, servers, 1), rule, most_servers)
+    at_once, _, *others = _averages(_shares, 2)(model, None, None)
+    diverges = (rule.patience is None) & (rule.threshold == jnp.inf)
+    diverges &= rate * queue.service._moment(1) >= servers
+    shares = Shares(at_once, *others)
+    return spoil(valid, assemble(queue, shares, _Density(model), exact=True, diverges=diverges))
+
+
+class _Model(eqx.Module):
+    service: PhaseTypeFamily
+    rate: Float[Array, ""]
+    servers: Float[Array, ""]
+    rule: Joining
+    most_servers: int = eqx.field(static=True)
+
+
+class _Layer(NamedTuple):
+    """One slab, for pricing. `mass` and each of `moments` are a price for each of its functions of height."""
+
+    mass: Array
+    moments: list[Array]
+    transform: Array
+    stays: Array
+    leaves: Array
+    lost_wait: Array
+    below_point: Array
+
+
+def _shares(layer: _Layer) -> list[Array]:
+    served, lost = layer.stays * layer.mass, layer.leaves * layer.mass
+    return [served, lost, layer.stays * layer.moments[1], layer.lost_wait * layer.mass]
+
+
+def _around_point(layer: _Layer) -> list[Array]:
+    below = layer.below_point * layer.mass
+    return [below, layer.mass - below, layer.stays * below]
+
+
+def _last_moment(layer: _Layer) -> list[Array]:
+    return [layer.moments[-1]]
+
+
+def _transform(layer: _Layer) -> list[Array]:
+    return [layer.transform]
+
+
+class _Density(WaitDensity):
+    model: _Model
+
+    def _at(self, x: Array) -> Array:
+        return _averages(_around_point, 1)(self.model, x, None)
+
+    def pdf(self, x: Array) -> Array:
+        return self._at(x)[5]
+
+    def below(self, x: Array) -> Array:
+        return self._at(x)[2]
+
+    def above(self, x: Array) -> Array:
+        return self._at(x)[3]
+
+    def served_below(self, x: Array) -> Array:
+        return self._at(x)[4]
+
+    def moment(self, k: int) -> Array:
+        return _averages(_last_moment, k + 1)(self.model, None, None)[2]
+
+    def laplace(self, s: Array) -> Array:
+        return _averages(_transform, 1)(self.model, None, s)[2]
+
+
+_Prices = Callable[[_Layer], list[Array]]
+
+
+@functools.cache
+def _averages(prices: _Prices, powers: int) -> Callable[[_Model, Array | None, Array | None], Array]:
+    """`P(V = 0)`, `P(V > 0)`, the time average of each price, and the density at the point if there is one."""
+
+    def averages(model: _Model, point: Array | None, tilt: Array | None) -> Array:
+        fixed = jax.lax.stop_gradient(model)
+        threshold = model.rule.threshold
+        horizon = exact_grid.horizon(fixed.service, fixed.rate, fixed.servers, fixed.rule)
+        # With no end the queue diverges, and its caller only needs finite numbers.
+        end = jnp.where(threshold < horizon, threshold, jnp.where(horizon < jnp.inf, horizon, 0))
+        cycle = _cycle(model, prices, powers, point, tilt)
+        if model.rule.patience is None:
+            return cycle(jnp.stack([0, end]), jnp.array(1))
+        return spoil(jnp.minimum(threshold, horizon) < jnp.inf, _refine(cycle, model, end, point, tilt))
+
+    return jax.jit(reversible(averages))
+
+
+def _refine(
+    cycle: Callable[[Array, Array], Array], model: _Model, end: Array, point: Array | None, tilt: Array | None
+) -> Array:
+    """Halve the grid until the estimated error is small. If it never is, give NaN."""
+    assert model.rule.patience is not None
+    arguments = (model.service, model.rate, model.servers, model.rule, end, 0.0 if point is None else point)
+    spacing = exact_grid.spacing(*jax.lax.stop_gradient(arguments))
+    kinks = model.rule.patience._kinks()
+    tolerance = 2e-6 if end.dtype == jnp.float64 else 1e-4
+
+    def on_grid(cells: Array) -> Array:
+        steps = jnp.arange(_MOST_CELLS + 1)
+        grid = jnp.where(steps <= cells, end * jnp.interp(steps / cells, *spacing), jnp.inf)
+        edges = jnp.sort(jnp.append(grid, jnp.where(kinks < end, kinks, jnp.inf)))
+        return cycle(edges, cells + jnp.sum(kinks < end))
+
+    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        cells, coarse, _, _ = state
+        fine = on_grid(cells)
+        correction = (fine - coarse) / 15
+        size, change = map(jnp.abs, jax.lax.stop_gradient((fine, correction)))
+        # A small probability is an exponential, whose exponent has the relative error. A transform may be 0.
+        slack = 1 - jnp.log(jnp.clip(size, rare(), 1)) / 4
+        error = jnp.max(change / (slack * size + (rare() if tilt is None else 1e-2)))
+        return 2 * cells, fine, fine + correction, jnp.where(cells == _FEWEST_CELLS, jnp.inf, error)
+
+    blank = jnp.zeros_like(jax.eval_shape(on_grid, jnp.array(_FEWEST_CELLS)))
+    start = (jnp.array(_FEWEST_CELLS), blank, blank, jnp.array(jnp.inf, float))
+    unsettled = lambda state: (state[3] > tolerance) & (state[0] <= _MOST_CELLS)
+    _, _, answer, error = jax.lax.while_loop(unsettled, halve, start)
+    return spoil(error <= 5 * tolerance, answer)
+
+
+def _cycle(
+    model: _Model, prices: _Prices, powers: int, point: Array | None, tilt: Array | None
+) -> Callable[[Array, Array], Array]:
+    """The averages, as a function of the edges of the cells in which customers join, and of their number."""
+    service, rule = model.service, model.rule
+    # Rates are per mean service time. No arrivals is the limit of very few.
+    unit = jax.lax.stop_gradient(service._moment(1))
+    rate = unit * model.rate + jnp.where(model.rate == 0, jnp.finfo(float).eps ** 2, 0)
+    initial, generator = service._chain()
+    chain = Servers(initial, unit * generator, unit * service._exit_rates(), model.most_servers)
+    servers, (full, free) = model.servers.astype(int), chain.sizes()
+    rest = lull(chain, servers, rate)
+    rising = jnp.hstack(chain.rates(servers, full))
+    joins = jnp.pad(rate * chain.starts(servers - 1, full), ((0, 0), (0, free)))
+    falls = (np.arange(full + free) >= full).astype(float)
+    clocks = Clocks(jnp.asarray(falls[:, None]), powers, None if tilt is None else unit * tilt)
+    parts = 1 if rule.patience is None else 2
+
+    def cycle(edges: Array, cells: Array) -> Array:
+        end = edges[cells]
+        top = 2 * (end if point is None else jnp.maximum(end, point)) + exact_grid.overshoot(service)
+        edges = jnp.where(
+            jnp.arange(len(edges) + 1) <= cells, jnp.append(edges, 0), jax.lax.stop_gradient(top)
+        )
+        cut = jnp.array(0)
+        if point is not None:
+            cut = jnp.sum(edges <= point)
+            edges, cells = jnp.insert(edges, cut, point), cells + (point < end)
+        count = parts * (cells + 1 + (0 if point is None else point >= end))
+
+        def layer(index: Array) -> tuple[Array, _Layer]:
+            cell, part = index // parts, index % parts
+            width = (edges[cell + 1] - edges[cell]) / parts
+            low = edges[cell] + part * width
+            stays, leaves, lost_wait = _joining(rule, edges[cell], edges[cell + 1], part, cell < cells, end)
+            basis = jnp.eye(powers + (tilt is not None))
+            terms = lambda k: (math.comb(k, j) * low ** (k - j) * width**j * basis[j] for j in range(k + 1))
+            moments = [sum(terms(k), jnp.zeros(len(basis))) for k in range(powers)]
+            transform = basis[-1] * (0 if tilt is None else jnp.exp(-tilt * low))
+            return width, _Layer(basis[0], moments, transform, stays, leaves, lost_wait, cell < cut)
+
+        def price_list(here: _Layer) -> Array:
+            crossings = [] if point is None else [0 * here.mass]
+            return jnp.stack([here.mass, *prices(here), *crossings], axis=1)[None]
+
+        def add_layer(step: Array, above: Excursion) -> Excursion:
+            index = count - 1 - step
+            width, here = layer(index)
+            moves = jnp.vstack([rising, jnp.where(here.stays < 0, 0, here.stays) * joins])
+            fluid = Fluid(moves, jnp.ones(full + free), jnp.zeros(full + free), full)
+            trip = descend(above, slab(fluid, width / unit, clocks), price_list(here))
+            if point is None:
+                return trip
+            # The density at a level is the rate of crossing it.
+            crossing = jnp.where(index == parts * cut, jnp.exp(-trip.log_scale) / unit, 0)
+            return trip._replace(rewards=trip.rewards.at[:, -1].add(crossing))
+
+        shape = jax.eval_shape(lambda: price_list(layer(jnp.array(0))[1]))
+        nothing = jnp.zeros((full, shape.shape[-1]), shape.dtype)
+        unreached = Excursion(jnp.zeros((full, free)).at[:, 0].set(1), nothing, jnp.zeros(()))
+        trip = jax.lax.fori_loop(0, count, add_layer, unreached)
+
+        # The stationary law of the state that starts a cycle, as the visits before a very rare exit.
+        starts = rare() * visits(trip.returns @ rest.ends, jnp.full(full, rare()))[0]
+        lead = trip.log_scale - rest.log_scale
+        resting = starts @ trip.returns @ rest.duration * jnp.exp(jnp.where(lead > 0, -lead, 0))
+        totals = jnp.append(resting, starts @ trip.rewards * jnp.exp(jnp.where(lead > 0, 0, lead)))
+        return totals / (totals[0] + totals[1]).real
+
+    return cycle
+
+
+def _joining(rule: Joining, low: Array, high: Array, half: Array, inside: Array, end: Array) -> Array:
+    """In one half of a cell: the chances of staying and of leaving, and `E[wait; lost]`."""
+    if rule.patience is None:
+        return jnp.stack([jnp.where(inside, 1.0, 0), jnp.where(inside, 0, 1.0), jnp.where(inside, 0, end)])
+    x = jnp.where(inside, low + (high - low) * (0.5 + np.array([-1, 1]) / math.sqrt(12)), end)
+    stays, leaves, waits = (elementwise(fn, x) for fn in (rule.stays, rule.leaves, rule.waits))
+    weights = 0.5 + (1 - 2 * half) * np.array([1, -1]) / math.sqrt(3)
+    return jnp.where(
+        inside, jnp.stack([stays, leaves, waits - x * stays]) @ weights, jnp.stack([0, 1, waits[0]])
+    )
