@@ -154,7 +154,9 @@ def _run(
             [*jnp.zeros((len(Totals._fields) - 1, size)), jnp.zeros((len(plan.within), size))]
         )
         goes_on = lambda carry: (carry[0] < rounds) & ~carry[2] & valid & ~diverges
-        done, totals, converged = jax.lax.while_loop(goes_on, add_round, (jnp.array(0), blank, False))
+        done, totals, converged = jax.lax.while_loop(
+            goes_on, add_round, (jnp.array(0), blank, jnp.array(False))
+        )
 
     intervals = with_overload(queue, diverges, estimate(queue, totals, used_after(done), quantiles))
     values, low, high = ({name: ends[i] for name, ends in intervals.items()} for i in range(3))
