@@ -228,7 +228,7 @@ class Weibull(Duration):
         k, scaled = self.shape, s * self.scale
         peak = -jnp.log1p(jnp.abs(scaled) / k)
         log_density = lambda v: jnp.log(k) + k * v - jnp.exp(k * v)
-        top = jnp.minimum(4.2 / k, peak + jnp.log(80 + 80 / k))
+        top = jnp.minimum(4.2 / k, jnp.log(80 * (1 + k) ** 2 / jnp.abs(scaled)))
         return _transform_of_log(log_density, scaled, peak - 36 / k, top, math.pi / 4 / k)
 
     def _far(self) -> Array:

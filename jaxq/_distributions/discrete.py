@@ -93,7 +93,8 @@ class Empirical(Duration):
         return jnp.zeros_like(x)
 
     def _cdf(self, x: Array) -> Array:
-        return self._count_to(x).astype(float) / len(self.samples)
+        count = self._count_to(x)
+        return jnp.where(count == len(self.samples), 1, count.astype(float) / len(self.samples))
 
     def _sf(self, x: Array) -> Array:
         return (len(self.samples) - self._count_to(x)).astype(float) / len(self.samples)

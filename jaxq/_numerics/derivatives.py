@@ -9,6 +9,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from jaxq._numerics.lanes import dot
+
 _MOST_DIRECTIONS = 2048
 
 
@@ -26,11 +28,11 @@ def reversible(
         slope_in_last: `slope_in_last(out, *args)` is the derivative in the last argument, a real
             scalar, where that is known without a loop.
     """
-    wrapped = jax.custom_jvp(fn)
+    wrapped = jax.custom_jvp(lambda *args: _batched_like(args, fn(*args)))
 
     def rule(args: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         dots = jax.tree.leaves(tangents)
-        moving = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
+        moving = [i for i, leaf in enumerate(dots) if not isinstance(leaf, SymbolicZero)]
         use_slope = slope_in_last is not None and len(dots) - 1 in moving
         if use_slope:
             moving.pop()
@@ -54,6 +56,15 @@ def reversible(
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def _batched_like(args: tuple, out: PyTree) -> PyTree:
+    """Make every output depend on every argument, at no cost once compiled.
+
+    Under `vmap`, `custom_jvp` fails if an output is not batched and its tangent is.
+    """
+    link = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(args)]).any()
+    return jax.tree.map(lambda leaf: jnp.where(link, leaf, leaf), out)
 
 
 def _with_jacobian(fn: Callable[..., PyTree], moving: list[int]) -> Callable[..., tuple[PyTree, PyTree]]:
@@ -86,4 +97,6 @@ def _real_vector(leaves: list[Array]) -> tuple[Array, Callable[[Array], list[Arr
 def _combine(weights: Array, rows: Array) -> Array:
     if len(rows) == 1:
         return weights[0] * rows[0]
-    return jnp.sum(jnp.expand_dims(weights, range(1, rows.ndim)) * rows, axis=0)
+    if rows.ndim == 1:
+        return dot(weights, rows)
+    return jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest")

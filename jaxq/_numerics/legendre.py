@@ -1,6 +1,5 @@
 """Legendre polynomials on (0, 1), and the tables that multiply, convolve and coarsen their series."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -35,7 +34,6 @@ class Tables(NamedTuple):
     """[k, l]: term l of the derivative of term k."""
 
 
-@functools.cache
 def tables(count: int) -> Tables:
     t, w = gauss_legendre(2 * count + 2)
     short = lambda x: legendre.legvander(2 * x - 1, count - 1)

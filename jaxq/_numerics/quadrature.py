@@ -15,14 +15,15 @@ _BLOCK = 32
 _MOST_BLOCKS = 256
 # Past the finest scale the nodes run off doubly exponentially, to exp(-40) of it within this margin.
 _MARGIN = 3.6
+_legendre_rule = functools.cache(np.polynomial.legendre.leggauss)
 
 Integrand = Callable[[Array, Array], tuple[Inexact[Array, " m"], Float[Array, ""]]]
 
 
-@functools.cache
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1)."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
+    # New arrays each time: JAX remembers an array's float type, even after the precision is switched.
+    nodes, weights = _legendre_rule(count)
     return (nodes + 1) / 2, weights / 2
 
 

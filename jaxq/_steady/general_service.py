@@ -181,7 +181,9 @@ def _refined(model: _Model) -> tuple[volterra.Solution, Array, Array]:
 
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), attempt.eval_shape(jnp.array(0)))
     unsettled = lambda best: (best.error > by_precision(1e-4, 1e-7)) & (best.number < len(_LEAST_CELLS))
-    best = jax.lax.while_loop(unsettled, improve, blank._replace(error=jnp.array(jnp.inf)))
+    best = jax.lax.while_loop(
+        unsettled, improve, blank._replace(error=jnp.where(jnp.isnan(model.rate), jnp.nan, jnp.inf))
+    )
     solution, parts = best.solution, best.parts * jnp.where(best.error < by_precision(1e-3, 1e-5), 1, jnp.nan)
 
     # Once f has grown past all resolution it is a pure exponential, and a higher threshold only shifts it.

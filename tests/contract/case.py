@@ -20,6 +20,7 @@ class Case(NamedTuple):
     float32_rtol: float = 1e-3
     # The noise in the value, which finite differences magnify.
     noise: float = 1e-13
+    compiles_quickly: bool = False
 
 
 def steady_measures(result, rate):

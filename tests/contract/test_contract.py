@@ -1,7 +1,8 @@
 """What every solver promises: transforms, precision, bad elements, units and limits.
 
 Each case compiles three programs, and asks everything of them by batching. A solver joins by adding a
-case to a file in `cases/`.
+case to a file in `cases/`. For cases that are slow to compile, second derivatives are only traced and
+float32 gradients are left out, unless pytest is given `--thorough`.
 """
 
 import importlib
@@ -50,7 +51,7 @@ class Solver:
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_contract(name):
+def test_contract(name, thorough):
     solver = Solver(CASES[name])
     case, point = solver.case, solver.point
     step = case.noise ** (1 / 3)
@@ -94,21 +95,36 @@ def test_contract(name):
 
     assert jax.export.export(program, platforms=["cuda"])(points).platforms == ("cuda",)
 
-    check_second_order(solver, found, step)
+    in_full = thorough or case.compiles_quickly
+    check_second_order(solver, found, step, in_full)
 
     with jax.enable_x64(False):
-        single, _ = solver.evaluate({key: groups[key] for key in ("base", "units", *case.limits)})
-    for key, (_, values, gradients) in single.items():
-        assert_allclose(values, found[key][1], rtol=case.float32_rtol, atol=1e-6, err_msg=f"float32 {key}")
-        assert np.isfinite(gradients).all()
-    assert_allclose(single["base"][2][0] * point, gradient * point, atol=10 * case.float32_rtol * size)
+        check_float32(solver, found, {key: groups[key] for key in ("base", "units", *case.limits)}, in_full)
 
 
-def check_second_order(solver, found, step):
+def check_float32(solver, found, groups, in_full):
+    rtol = solver.case.float32_rtol
+    expected = np.concatenate([found[key][1] for key in groups])
+    if in_full:
+        single, _ = solver.evaluate(groups)
+        values = np.concatenate([each[1] for each in single.values()])
+        assert all(np.isfinite(each[2]).all() for each in single.values())
+        slopes = found["base"][2][0] * solver.point
+        assert_allclose(single["base"][2][0] * solver.point, slopes, atol=10 * rtol * np.abs(slopes).max())
+    else:
+        values = jax.jit(jax.vmap(solver.outputs))(np.concatenate(list(groups.values())))
+    assert values.dtype == np.float32
+    assert_allclose(values, expected, rtol=rtol, atol=1e-6, err_msg="float32")
+
+
+def check_second_order(solver, found, step, in_full):
     """Reverse over forward over `vmap`, the opposite nesting to the first program's."""
     direction = solver.point * np.cos(np.arange(len(solver.point)))
     batched = jax.vmap(lambda point: solver.score(point)[0])
     slope = lambda point: jax.jvp(batched, (point[None],), (direction[None],))[1][0]
+    if not in_full:
+        assert jax.eval_shape(jax.grad(slope), solver.point).shape == solver.point.shape
+        return
     forward, curvature = jax.jit(jax.value_and_grad(slope))(solver.point)
     assert_allclose(forward, found["base"][2][0] @ direction, rtol=1e-7)
     expected = (found["up"][2] - found["down"][2]) @ direction / (2 * step)

@@ -1,5 +1,7 @@
 """The steady-state solvers and the distributions."""
 
+import jax.numpy as jnp
+
 import jaxq
 from tests.contract.case import Case, steady_measures
 
@@ -41,10 +43,21 @@ THRESHOLD = ("threshold",)
 
 CASES = {
     "erlang formulas": Case(
-        lambda p: [jaxq.erlang_b(**p), jaxq.erlang_c(**p)], {}, {}, {"servers": 9.5, "load": 8.0}
+        lambda p: [jaxq.erlang_b(**p), jaxq.erlang_c(**p)],
+        {},
+        {},
+        {"servers": 9.5, "load": 8.0},
+        compiles_quickly=True,
     ),
     "phase-type law": Case(phase_type_law, {"rate": 1.2}, {}, {"share": 0.4}),
-    "M/M/s": Case(steady(service=exponential, level=True), BUSY, LIMIT, {"servers": 3.0}, THRESHOLD),
+    "M/M/s": Case(
+        steady(service=exponential, level=True),
+        BUSY,
+        LIMIT,
+        {"servers": 3.0},
+        THRESHOLD,
+        compiles_quickly=True,
+    ),
     "approximation I": Case(
         steady(jaxq.ApproximationI(), service=two_phases),
         BUSY,
@@ -56,4 +69,40 @@ CASES = {
         steady(service=two_phases), BUSY, LIMIT, {"servers": 3.5, "share": 2.0}, THRESHOLD
     ),
     "offered wait": Case(wait_law, {"arrival_rate": 0.7, "rate": 2.0}, LIMIT, {}, THRESHOLD),
+}
+
+PATIENT = BUSY | {"leaving": 0.7}
+CASES |= {
+    "M/M/s+G": Case(
+        steady(service=exponential, patience=lambda p: jaxq.Weibull(p["shape"], 1 / p["leaving"])),
+        PATIENT,
+        LIMIT,
+        {"servers": 3.0, "shape": 1.6},
+        THRESHOLD,
+    ),
+    "M/M/s/K": Case(steady(service=exponential, waiting_room=lambda p: 4), BUSY, {}, {"servers": 3.0}),
+    "M/G/1/K": Case(
+        steady(service=lambda p: jaxq.Gamma(p["shape"], p["rate"]), waiting_room=lambda p: 4),
+        BUSY,
+        {},
+        {"shape": 0.6},
+    ),
+    "M/D/1": Case(
+        steady(service=lambda p: jaxq.Deterministic(1 / p["rate"])),
+        {"arrival_rate": 0.6, "rate": 1.1},
+        LIMIT,
+        {},
+        THRESHOLD,
+        noise=1e-11,
+    ),
+    "M/G/s+G": Case(
+        steady(
+            service=lambda p: jaxq.LogNormal(-jnp.log(p["rate"]), 0.8),
+            patience=lambda p: jaxq.Exponential(p["leaving"]),
+        ),
+        PATIENT,
+        {},
+        {"servers": 3.5},
+        noise=1e-11,
+    ),
 }
