@@ -7,6 +7,7 @@ not grow with the length of a run. Replications lie along the last axis, where t
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -14,10 +15,13 @@ from jaxq._model import Queue
 
 
 class State(NamedTuple):
-    """The time until each server, and each waiting place, is free for good. Both are in rising order."""
+    """The time until each server, and each waiting place, is free for good.
 
-    servers: Float[Array, "servers replications"]
-    places: Float[Array, "places replications"] | None
+    Both are in rising order, and end with an extra one that is never free.
+    """
+
+    servers: Float[Array, "servers+1 replications"]
+    places: Float[Array, "places+1 replications"] | None
 
 
 class Customer(NamedTuple):
@@ -39,9 +43,12 @@ class Outcome(NamedTuple):
 
 def empty(queue: Queue, max_servers: int, replications: int) -> State:
     """An empty queue. Servers beyond `queue.servers` are never free."""
-    free_in = jnp.where(jnp.arange(max_servers) < queue.servers, 0, jnp.inf).astype(float)
-    places = jnp.zeros((queue.waiting_room, replications)) if queue.waiting_room else None
-    return State(jnp.broadcast_to(free_in[:, None], (max_servers, replications)), places)
+
+    def free_in(count: Array | int, most: int) -> Array:
+        return jnp.where(jnp.arange(most + 1)[:, None] < count, jnp.zeros(replications), jnp.inf)
+
+    room = queue.waiting_room
+    return State(free_in(queue.servers, max_servers), None if room is None else free_in(room, room))
 
 
 def time_to_empty(state: State) -> Float[Array, " replications"]:
@@ -51,18 +58,16 @@ def time_to_empty(state: State) -> Float[Array, " replications"]:
 
 def arrive(queue: Queue, state: State, customer: Customer) -> tuple[State, Outcome]:
     """Move on to the next arrival. A departure at the same instant goes first."""
-    servers = _after(customer.gap, state.servers)
-    places = None if state.places is None else _after(customer.gap, state.places)
-    offered = servers[0]
+    offered = _after(customer.gap, state.servers[0])
     delayed = offered > 0
 
     limit = jnp.full_like(offered, jnp.inf)
     for bound in (queue.threshold, customer.patience, queue.deadline):
         if bound is not None:
             limit = jnp.minimum(limit, bound)
-    if queue.waiting_room is not None:
+    if state.places is not None:
         # Someone who finds no place is a customer who cannot wait at all.
-        limit = jnp.where(True if places is None else places[0] > 0, 0, limit)
+        limit = jnp.where(state.places[0] > customer.gap, 0, limit)
 
     starts = offered <= limit
     wait = jnp.where(starts, offered, limit if queue.impatience == "renege" else 0)
@@ -71,9 +76,11 @@ def arrive(queue: Queue, state: State, customer: Customer) -> tuple[State, Outco
         served &= leaves <= queue.deadline
         leaves, busy = jnp.minimum(leaves, queue.deadline), jnp.minimum(busy, queue.deadline - offered)
 
-    servers = _occupy_first(servers, jnp.where(starts, leaves, offered))
-    places = None if places is None else _occupy_first(places, wait)
-    return State(servers, places), Outcome(delayed, served, wait, jnp.where(starts, busy, 0))
+    state = State(
+        _occupy_first(state.servers, customer.gap, jnp.where(starts, leaves, offered)),
+        None if state.places is None else _occupy_first(state.places, customer.gap, wait),
+    )
+    return state, Outcome(delayed, served, wait, jnp.where(starts, busy, 0))
 
 
 def _after(gap: Array, free_in: Array) -> Array:
@@ -81,7 +88,9 @@ def _after(gap: Array, free_in: Array) -> Array:
     return jnp.maximum(free_in - jnp.minimum(gap, jnp.finfo(gap.dtype).max), 0)
 
 
-def _occupy_first(free_in: Array, until: Array) -> Array:
-    """Raise the first of the sorted times to at least `until`, and keep them sorted without a sort."""
-    following = jnp.concatenate([free_in[1:], jnp.full_like(free_in[:1], jnp.inf)])
-    return jnp.minimum(jnp.maximum(until, free_in), following)
+def _occupy_first(free_in: Array, gap: Array, until: Array) -> Array:
+    """Let `gap` pass, then raise the first time to at least `until`. The times stay sorted without a sort."""
+    times = _after(gap, free_in)
+    merged = jnp.minimum(jnp.maximum(until, times[:-1]), times[1:])
+    # On the CPU this is about twice as fast as a concatenation.
+    return jax.lax.dynamic_update_slice(free_in, merged, (0, 0))
