@@ -57,7 +57,8 @@ def estimate(queue: Queue, totals: Totals, used: Int[Array, ""], quantiles: Arra
 def with_overload(queue: Queue, overloaded: Array, intervals: dict[str, Interval]) -> dict[str, Interval]:
     """Where the queue grows for ever, the limits that no finite run shows."""
     waits = ("mean_wait", "mean_wait_served", "mean_sojourn", "mean_queue_length")
-    limits: dict[str, Array | float] = dict.fromkeys(waits, jnp.inf) | {
+    limits: dict[str, Array | float] = {
+        **dict.fromkeys(waits, jnp.inf),
         "wait_probability": 1,
         "utilization": 1,
         "throughput": queue.servers / queue.service._moment(1),
