@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxq._numerics.absorption import divide, visits
+from jaxq._numerics.special import tiny
 
 _STEP_NORM = 1 / 4
 _MOST_DOUBLINGS = 200
@@ -96,7 +97,7 @@ def half_lines(fluid: Fluid) -> tuple[Inexact[Array, "up down"], Inexact[Array, 
 
 
 class Excursion(NamedTuple):
-    """A trip above a level that is sure to end: its last state, and its mean rewards over `exp(log_scale)`."""
+    """A trip above a level that is sure to end: its last state, and mean rewards over `exp(log_scale)`."""
 
     returns: Float[Array, "up down"]
     rewards: Inexact[Array, "up rewards"]
@@ -106,7 +107,7 @@ class Excursion(NamedTuple):
 def descend(above: Excursion, layer: Slab, prices: Inexact[Array, "clocks functions rewards"]) -> Excursion:
     """The excursion from the bottom of a slab with no killing, given the one from its top.
 
-    `prices` turns the times inside the slab into rewards. The first reward must be positive: it sets the scale.
+    `prices` turns the times inside the slab into rewards. The first is positive, and sets the scale.
     """
     bottom, top = layer
     earned = lambda face: jnp.tensordot(face.inside, prices, 2)
@@ -116,17 +117,19 @@ def descend(above: Excursion, layer: Slab, prices: Inexact[Array, "clocks functi
     tries = bottom.transmitted() @ visits(above.returns @ top.reflected, escapes.sum(axis=1))
     each_try = above.rewards + jnp.exp(-above.log_scale) * (above.returns @ earned(top))
     log_scale = above.log_scale + (log_escape - top.log_through)
-    rewards = jnp.exp(-log_scale) * earned(bottom) + tries @ each_try
-    size = jnp.exp(-log_scale) + rewards[:, 0].real.mean()
-    # Where little gets through, the scale comes back down, but never below 1.
-    growth = jnp.log(jax.lax.stop_gradient(size)) + jnp.log(divide(size, jax.lax.stop_gradient(size)))
+    # Tries may be too many to multiply by anything.
+    most = jax.lax.stop_gradient(jnp.maximum(tries.max(), 1))
+    once = jnp.exp(-log_scale) / most
+    rewards = once * earned(bottom) + (tries / most) @ each_try
+    size = once + rewards[:, 0].real.mean()
+    log_scale += jnp.log(most) + jnp.log(size)
     returns = bottom.reflected + tries @ escapes
-    return Excursion(returns / returns.sum(axis=1, keepdims=True), divide(rewards, size), log_scale + growth)
+    return Excursion(returns / returns.sum(axis=1, keepdims=True), divide(rewards, size), log_scale)
 
 
 def rare() -> float:
     """A probability that is far below rounding, and whose reciprocal is far from overflow."""
-    return float(jnp.finfo(float).tiny) ** 0.4
+    return tiny() ** 0.4
 
 
 def _off_diagonal(matrix: Array) -> Array:

@@ -124,7 +124,7 @@ _Prices = Callable[[_Layer], list[Array]]
 
 @functools.cache
 def _averages(prices: _Prices, powers: int) -> Callable[[_Model, Array | None, Array | None], Array]:
-    """`P(V = 0)`, `P(V > 0)`, the time average of each price, and the density at the point if there is one."""
+    """`P(V = 0)`, `P(V > 0)`, the time average of each price, and the density at the point, if any."""
 
     def averages(model: _Model, point: Array | None, tilt: Array | None) -> Array:
         fixed = jax.lax.stop_gradient(model)
@@ -180,7 +180,7 @@ def _cycle(
     service, rule = model.service, model.rule
     # Rates are per mean service time. No arrivals is the limit of very few.
     unit = jax.lax.stop_gradient(service._moment(1))
-    rate = unit * model.rate + jnp.where(model.rate == 0, jnp.finfo(float).eps ** 2, 0)
+    rate = unit * model.rate + jnp.where(model.rate == 0, jnp.finfo(unit.dtype).eps ** 2, 0)
     initial, generator = service._chain()
     chain = Servers(initial, unit * generator, unit * service._exit_rates(), model.most_servers)
     servers, (full, free) = model.servers.astype(int), chain.sizes()
@@ -236,7 +236,9 @@ def _cycle(
         trip = jax.lax.fori_loop(0, count, add_layer, unreached)
 
         # The stationary law of the state that starts a cycle, as the visits before a very rare exit.
-        starts = rare() * visits(trip.returns @ rest.ends, jnp.full(full, rare()))[0]
+        # Each product shrinks the trace of the first state by that rarity, until it underflows.
+        settle = rare() * visits(trip.returns @ rest.ends, jnp.full(full, rare()))
+        starts = settle[0] @ settle @ settle
         lead = trip.log_scale - rest.log_scale
         resting = starts @ trip.returns @ rest.duration * jnp.exp(jnp.where(lead > 0, -lead, 0))
         totals = jnp.append(resting, starts @ trip.rewards * jnp.exp(jnp.where(lead > 0, 0, lead)))

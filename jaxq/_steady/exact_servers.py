@@ -27,10 +27,12 @@ def _tables(phases: int, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     """
     listed = range(phases - 1)
     shares = (c for total in range(most + 1) for c in itertools.combinations_with_replacement(listed, total))
-    counts = np.array([[share.count(phase) for phase in listed] for share in shares], int)
+    counts = np.array([[share.count(phase) for phase in listed] for share in shares], np.int32)
     index = {tuple(state): i for i, state in enumerate(counts)}
     steps = np.eye(phases, phases - 1, dtype=int)
-    moved = lambda sign: np.array([[index.get(tuple(c + sign * e), 0) for e in steps] for c in counts])
+    moved = lambda sign: np.array(
+        [[index.get(tuple(c + sign * e), 0) for e in steps] for c in counts], np.int32
+    )
     return counts, moved(1), moved(-1)
 
 

@@ -93,8 +93,8 @@ def _exact_size(queue: Queue) -> int:
     phases, servers = queue.service.phases, int(queue.servers)
     if not exact.within_limit(phases, servers):
         raise ValueError(
-            f"Exact() needs {state_count(phases, servers):,} states for {phases} phases and {servers} servers, "
-            f"and the limit is {exact.MOST_STATES}; fit fewer phases, or {others}"
+            f"Exact() needs {state_count(phases, servers):,} states for {phases} phases and {servers} "
+            f"servers, and the limit is {exact.MOST_STATES}; fit fewer phases, or {others}"
         )
     return servers
 
