@@ -145,7 +145,14 @@ def _refine(
 ) -> Array:
     """Halve the grid until the estimated error is small. If it never is, give NaN."""
     assert model.rule.patience is not None
-    arguments = (model.service, model.rate, model.servers, model.rule, end, 0.0 if point is None else point)
+    arguments = (
+        model.service,
+        model.rate,
+        model.servers,
+        model.rule,
+        end,
+        jnp.zeros(()) if point is None else point,
+    )
     spacing = exact_grid.spacing(*jax.lax.stop_gradient(arguments))
     kinks = model.rule.patience._kinks()
     tolerance = 2e-6 if end.dtype == jnp.float64 else 1e-4
@@ -156,7 +163,7 @@ def _refine(
         edges = jnp.sort(jnp.append(grid, jnp.where(kinks < end, kinks, jnp.inf)))
         return cycle(edges, cells + jnp.sum(kinks < end))
 
-    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def halve(state: tuple) -> tuple:
         cells, coarse, _, _ = state
         fine = on_grid(cells)
         correction = (fine - coarse) / 15

@@ -68,7 +68,7 @@ def test_thick_slabs_at_any_drift():
     expected = [-np.log1p(1e6), *(np.log(2 / (3 - np.exp(-2 * thickness[1:]))) - 2 * thickness[1:])]
     # With no drift, rounding in the rates is magnified by the thickness.
     assert_allclose(face.log_through + np.log(face.through.ravel()), expected, rtol=1e-14, atol=1e-9)
-    assert_allclose(face.inside.ravel()[[0, 2]], [1e6, 1], rtol=1e-9)
+    assert_allclose(face.inside.ravel()[::2], [1e6, 1], rtol=1e-9)
 
 
 def test_half_lines_give_the_busy_period_transform():
