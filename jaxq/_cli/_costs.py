@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 import jaxq
 from jaxq._cli._compile import quick_jit
+from jaxq._steady.solve import exact_up_to
 
 
 class Measures(NamedTuple):
@@ -37,10 +38,13 @@ class Problem(eqx.Module):
     wait_price: float  # per customer per mean service time
     rejection_price: float  # per customer
     max_rejection: float | None = None
+    exact_up_to: int | None = eqx.field(static=True, default=None)  # servers; None for the approximation
 
     def measures(self, servers: Float[ArrayLike, ""], threshold: Float[ArrayLike, ""]) -> Measures:
         queue = jaxq.Queue(arrival_rate=self.load, service=self.service, servers=servers, threshold=threshold)
-        result = jaxq.steady_state(queue)
+        result = (
+            jaxq.steady_state(queue) if self.exact_up_to is None else exact_up_to(queue, self.exact_up_to)
+        )
         server_cost = self.server_price * jnp.asarray(servers)
         wait_cost = self.wait_price * self.load * result.mean_wait
         rejection_cost = self.rejection_price * self.load * result.rejection_probability

@@ -48,13 +48,13 @@ def tune_threshold(problem: Problem, servers: float) -> Candidate:
     """The best threshold for a fixed number of servers."""
     best, bracket = _scan_thresholds(problem, servers)
     # A valley between two grid points shows at them as a far smaller saving than it holds.
-    best = _unless_negligible(problem, best, NEGLIGIBLE**_GROWTH)
+    best = unless_negligible(problem, best, NEGLIGIBLE**_GROWTH)
     if math.isfinite(best.threshold):
         best = _refine(problem, best, (servers, servers), bracket)
-    return _unless_negligible(problem, best)
+    return unless_negligible(problem, best)
 
 
-def _unless_negligible(problem: Problem, candidate: Candidate, saving: float = NEGLIGIBLE) -> Candidate:
+def unless_negligible(problem: Problem, candidate: Candidate, saving: float = NEGLIGIBLE) -> Candidate:
     """The candidate, or its servers with no threshold if that is as good."""
     unlimited = problem.evaluate(candidate.servers, math.inf)
     if problem.allows(unlimited) and unlimited.cost <= candidate.cost * (1 + saving):
@@ -70,7 +70,7 @@ def _scan_servers(problem: Problem) -> Candidate:
     for servers in dict.fromkeys(max(float(count), 1.0) for count in counts):
         overflow = max(load - servers, 0.0)  # is turned away whatever the threshold
         if problem.server_price * servers + problem.rejection_price * overflow < best.cost:
-            candidate = _unless_negligible(problem, _scan_thresholds(problem, servers)[0])
+            candidate = unless_negligible(problem, _scan_thresholds(problem, servers)[0])
             best = min(best, candidate, key=lambda c: c.cost)
     return best
 

@@ -1,6 +1,5 @@
 """`jaxq tune`: from a log and prices to a number of servers and a threshold."""
 
-import functools
 import json
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from jaxq._cli import _options, _plot, _report, _search
 from jaxq._cli._costs import Problem
 from jaxq._cli._durations import read_service_times
 from jaxq._cli._errors import InputError
-from jaxq._cli._plan import settle
+from jaxq._cli._exact_search import settle_exactly
 from jaxq._cli._table import read_table
 from jaxq._cli._units import format_duration
 
@@ -79,7 +78,7 @@ def tune(
     problem = Problem(arrival_rate * mean, fitted.distribution, *prices, max_rejection)
 
     fractional = _search.tune_jointly(problem)
-    plan = settle(functools.partial(_search.tune_threshold, problem), fractional.servers)
+    problem, plan = settle_exactly(problem, fractional.servers)
 
     summary = _report.summarize(log, times, fitted, problem, fractional, plan)
     click.echo(json.dumps(summary, indent=2, allow_nan=False) if as_json else _report.render(summary))

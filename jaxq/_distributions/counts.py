@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxq._distributions.base import Duration
@@ -53,7 +52,7 @@ def point_masses(law: Duration, rate: Array, size: int) -> tuple[Array, Array]:
     mean, far = law._moment(1), jax.lax.stop_gradient(6 * law._far())
     first = jax.lax.stop_gradient(epsilon() * jnp.minimum(mean, 1 / rate))
     # A Poisson probability has width 1/2 in the square root of its mean.
-    steps = np.arange(1, math.sqrt(size) + 10, 1.0) ** 2 / jax.lax.stop_gradient(rate)
+    steps = jnp.arange(1, math.sqrt(size) + 10, 1.0) ** 2 / jax.lax.stop_gradient(rate)
     edges = edges_between(
         first, far, steps, geometric(first, mean, 36), geometric(mean, far, 36), law._breakpoints()
     )

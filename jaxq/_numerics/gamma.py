@@ -1,4 +1,4 @@
-"""The incomplete gamma function by quadrature: one cost at any size, and every derivative in both arguments."""
+"""The incomplete gamma function by quadrature: one cost at any size, and every derivative."""
 
 import math
 from typing import NamedTuple

@@ -58,7 +58,7 @@ class Solution(NamedTuple):
 class _March(NamedTuple):
     kernel: Float[Array, "cells 2*terms"]
     gated: Float[Array, "cells 2 terms"]
-    count: Array
+    cells: Array
     width: Array
     log_scale: Array
     steps: Array
@@ -87,11 +87,11 @@ def march(
     tables = legendre.tables(_TERMS)
 
     def step(state: _March) -> _March:
-        start, stop = state.count * state.width, (state.count + 1) * state.width
+        start, stop = state.cells * state.width, (state.cells + 1) * state.width
         kernel, gate, forcing = _cell_series(equation, start, stop)
-        kernels = state.kernel.at[state.count].set(kernel)
+        kernels = state.kernel.at[state.cells].set(kernel)
         # Row j is the kernel's cell at the lag from cell j to this one.
-        lagged = jnp.roll(kernels[::-1], state.count + 1, axis=0)
+        lagged = jnp.roll(kernels[::-1], state.cells + 1, axis=0)
         history = sum(
             jnp.einsum("klr,rdl->dk", table, jnp.einsum("jr,jdl->rdl", lags, state.gated))
             for table, lags in ((tables.near, lagged), (tables.far, jnp.roll(lagged, -1, axis=0)))
@@ -108,8 +108,8 @@ def march(
         log_scale = state.log_scale + jnp.log(growth)
         state = _March(
             kernels,
-            state.gated.at[state.count].set(gated) / growth,
-            state.count + 1,
+            state.gated.at[state.cells].set(gated) / growth,
+            state.cells + 1,
             state.width,
             log_scale,
             state.steps + 1,
@@ -120,8 +120,8 @@ def march(
         )
         # Roughly how much log f changes over this cell.
         steepness = jnp.maximum(2 * size[1] / size[0], jnp.sqrt(12 * size[2] / size[0]))
-        smooth = (state.count >= least_cells) & (state.count % 2 == 0) & (steepness * least_cells < 12)
-        return jax.lax.cond(smooth | (state.count == _MOST_CELLS), _merge_cells, lambda same: same, state)
+        smooth = (state.cells >= least_cells) & (state.cells % 2 == 0) & (steepness * least_cells < 12)
+        return jax.lax.cond(smooth | (state.cells == _MOST_CELLS), _merge_cells, lambda same: same, state)
 
     zero = jnp.array(0)
     first = _March(
@@ -184,5 +184,5 @@ def _merge_cells(state: _March) -> _March:
     )
     padded = lambda half: jnp.concatenate([half, jnp.zeros_like(half)])
     return state._replace(
-        kernel=padded(kernel), gated=padded(gated), count=state.count // 2, width=2 * state.width
+        kernel=padded(kernel), gated=padded(gated), cells=state.cells // 2, width=2 * state.width
     )

@@ -19,7 +19,7 @@ class Interval(NamedTuple):
 def student_quantiles(confidence: float, most: int) -> Float[Array, " most+1"]:
     """Entry k is the half-width of an interval from k replications, in standard errors."""
     # SciPy comes with JAX, which has no such quantile. It is slow to import, and only makes this table.
-    from scipy.special import stdtrit  # type: ignore[import-untyped]
+    from scipy.special import stdtrit
 
     return jnp.asarray(np.append([0, 0], -stdtrit(np.arange(1, most), (1 - confidence) / 2)))
 

@@ -90,7 +90,7 @@ class _Model(eqx.Module):
         return jnp.where(rises, root, 0)
 
     def level_points(self, low: Array, high: Array, centre: Array) -> Array:
-        """Where the log density has fallen by set amounts from `centre`, the last being the furthest right."""
+        """Where the log density has fallen by set amounts from `centre`. The last is furthest right."""
         sides = np.repeat([0, 1], [len(_LEFT_FALLS), len(_RIGHT_FALLS)])
         steps = np.array([[-1], [1]]) * 2.0 ** np.arange(-1, 47) / (self.rate + self.drain)
         probes = jnp.clip(centre + steps, low, high)

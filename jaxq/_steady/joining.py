@@ -9,7 +9,7 @@ from jaxq._model import Queue
 
 
 class Joining(eqx.Module):
-    """The methods describe the patience alone. A solver applies them up to the threshold, which may be inf."""
+    """The methods describe the patience alone. They apply up to the threshold, which may be inf."""
 
     patience: Duration | None
     threshold: Float[Array, ""]

@@ -1,7 +1,7 @@
 """What `steady_state` returns, and the bookkeeping that all its solvers share."""
 
 import abc
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ class MeansOnly(WaitDensity):
 
     model: str = eqx.field(static=True)
 
-    def _refuse(self, _: object) -> Array:
+    def _refuse(self, *args: Any, **kwargs: Any) -> Array:
         raise ValueError(
             f"the solver for {self.model} gives probabilities and mean waits, but no distribution of the "
             "wait; use jaxq.simulate for service levels"

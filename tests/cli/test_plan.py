@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import cumulative_simpson
 
 import jaxq
-from jaxq._cli import _search
+from jaxq._cli import _exact_search, _search
 from jaxq._cli._costs import Candidate, Problem
 from jaxq._cli._plan import settle
 
@@ -60,6 +60,12 @@ def test_the_plan_is_the_global_optimum(case):
     assert cost * (1 - 2e-4) <= plan.best.cost <= cost * (1 + 2e-6)
     assert fractional.cost <= plan.best.cost * (1 + 2e-6)
     assert plan.best.measures.rejection_probability <= (case[-1] or 1)
+
+    # The search that settles a plan with the exact solver must find the same threshold from any guess.
+    problem = Problem(case[0], jaxq.Coxian([1.0], []), *case[1:])
+    for guess in (0.0, 30.0, math.inf):
+        found = _exact_search._best_threshold(problem, Candidate(servers, guess, None, True))
+        assert found.converged and cost * (1 - 2e-4) <= found.cost <= cost * (1 + 2e-6)
 
 
 @pytest.mark.parametrize("prices", [(1e4, None), (5.0, 0.0)])

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from jaxq._cli import _search, main
+from jaxq._cli import _exact_search, main
 from jaxq._cli._costs import Candidate
 
 PRICES = ["--arrival-rate", "120/h", "--server-cost", "30/h", "--wait-cost", "60/h"]
@@ -37,6 +37,7 @@ def test_json_is_in_seconds_and_hours(run):
     status, out, err = run("--rejection-cost", 5, "--json")
     plan = strict_json(out)
     assert (status, err, plan["converged"]) == (0, "", True)
+    assert plan["method"] == {"name": "Exact", "exact": True}
     assert (plan["fit"]["mean_seconds"], plan["load_erlangs"]) == pytest.approx((180, 6))
     assert plan["cost_per_hour"] == pytest.approx(
         30 * plan["servers"]
@@ -49,6 +50,11 @@ def test_json_is_in_seconds_and_hours(run):
     assert [other["servers"] - plan["servers"] for other in plan["neighbours"]] == [-1, 1]
     assert all(other["cost_per_hour"] > plan["cost_per_hour"] for other in plan["neighbours"])
     assert plan["log"]["skipped"] == [{"reason": "zero (not served)", "count": 1, "lines": [2]}]
+
+
+def test_a_queue_too_large_for_the_exact_solver_says_so(run):
+    plan = strict_json(run("--rejection-cost", 5, "--arrival-rate", "20000/h", "--json")[1])
+    assert plan["servers"] > 1000 and plan["method"] == {"name": "ApproximationII", "exact": False}
 
 
 def test_no_threshold_is_null_in_json_and_words_in_text(run):
@@ -72,10 +78,11 @@ def test_the_plot_is_written(run, tmp_path):
     ("change", "message"), [({"converged": False}, "did not converge"), ({"measures": None}, "found no plan")]
 )
 def test_a_failed_search_says_so(run, monkeypatch, change, message):
-    def failing(problem, servers):
-        return dataclasses.replace(Candidate(servers, 1.0, problem.evaluate(servers, 1.0), True), **change)
+    def failing(problem, guess):
+        servers = guess.servers
+        return dataclasses.replace(Candidate(servers, 1.0, guess.measures, True), **change)
 
-    monkeypatch.setattr(_search, "tune_threshold", failing)
+    monkeypatch.setattr(_exact_search, "_best_threshold", failing)
     status, out, _ = run("--rejection-cost", 5)
     assert status == 1 and message in out
     assert strict_json(run("--rejection-cost", 5, "--json")[1])["converged"] is False
