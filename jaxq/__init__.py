@@ -17,6 +17,8 @@ from jaxq._distributions import (
 )
 from jaxq._methods import ApproximationI, ApproximationII, Exact
 from jaxq._model import Queue
+from jaxq._numerics.inversion import invert_laplace
+from jaxq._numerics.inversion_methods import DeHoog, Euler, Stehfest, Talbot
 from jaxq._simulation.result import Simulation
 from jaxq._simulation.simulate import simulate
 from jaxq._steady.erlang import erlang_b, erlang_c
@@ -28,10 +30,12 @@ __all__ = [
     "ApproximationI",
     "ApproximationII",
     "Coxian",
+    "DeHoog",
     "Deterministic",
     "Distribution",
     "Empirical",
     "Erlang",
+    "Euler",
     "Exact",
     "Exponential",
     "Gamma",
@@ -41,11 +45,14 @@ __all__ = [
     "Queue",
     "Simulation",
     "SteadyState",
+    "Stehfest",
+    "Talbot",
     "Uniform",
     "Weibull",
     "erlang_b",
     "erlang_c",
     "fit",
+    "invert_laplace",
     "optimize",
     "simulate",
     "steady_state",

@@ -133,7 +133,7 @@ def _doubled(power: _Power, active: Array) -> _Power:
     n = len(apart)
     identity = np.eye(n, dtype=unit.dtype).reshape(n, n, *[1] * unit.ndim)
     size = _row_sums(_row_sums(jnp.abs(rest) if jnp.iscomplexobj(rest) else rest)[None])[0]
-    excess = jnp.maximum(size / (n * _RESCALE_ABOVE), 1)
+    excess = jnp.maximum(jnp.abs(size) / (n * _RESCALE_ABOVE), 1)
     # Ending on a division keeps XLA from recomputing this for every entry of the product.
     shrink = excess**-2 / jnp.where(active, 1, jnp.inf)
     idle = jnp.where(active, 0, 1.0)
