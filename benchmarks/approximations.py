@@ -56,7 +56,7 @@ def print_costs() -> None:
         jax.clear_caches()
         call = lambda queue=queue, method=method: jaxq.steady_state(queue, method).mean_wait.item()
         first, *later = timeit.repeat(call, number=1, repeat=4)
-        print(f"| {name} | {first:.1f} s | {1e3 * min(later):.3g} ms |")
+        print(f"| {name} | {first:.1f} s | {1e3 * min(later):,.2f} ms |")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Differentiable queueing theory in JAX."""
 
 from jaxq import fit, optimize
+from jaxq._busy.result import BusyPeriod
+from jaxq._busy.solve import busy_period
 from jaxq._distributions import (
     Coxian,
     Deterministic,
@@ -15,6 +17,8 @@ from jaxq._distributions import (
     Uniform,
     Weibull,
 )
+from jaxq._fluid.model import FluidQueue
+from jaxq._fluid.passage import first_passage
 from jaxq._methods import ApproximationI, ApproximationII, Exact
 from jaxq._model import Queue
 from jaxq._numerics.inversion import invert_laplace
@@ -29,6 +33,7 @@ from jaxq._sweep import sweep
 __all__ = [
     "ApproximationI",
     "ApproximationII",
+    "BusyPeriod",
     "Coxian",
     "DeHoog",
     "Deterministic",
@@ -38,6 +43,7 @@ __all__ = [
     "Euler",
     "Exact",
     "Exponential",
+    "FluidQueue",
     "Gamma",
     "HyperExponential",
     "LogNormal",
@@ -49,8 +55,10 @@ __all__ = [
     "Talbot",
     "Uniform",
     "Weibull",
+    "busy_period",
     "erlang_b",
     "erlang_c",
+    "first_passage",
     "fit",
     "invert_laplace",
     "optimize",

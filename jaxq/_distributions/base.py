@@ -114,7 +114,9 @@ def pointwise(model: Checked, at_one_point: Callable[[Any, Array], Array], point
 
     if points.ndim == 0:
         return checked(points)
-    values = jax.vmap(checked)(points.ravel())
+    # Points that are each a batch already run faster, and in less memory, one at a time.
+    in_turn = getattr(model, "_points_are_batches", False)
+    values = jax.lax.map(checked, points.ravel()) if in_turn else jax.vmap(checked)(points.ravel())
     return values.reshape(points.shape + values.shape[1:])
 
 

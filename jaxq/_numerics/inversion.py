@@ -114,3 +114,13 @@ def _near_zero(time: Array, values: Float[Array, " probes"]) -> Array:
     slope = jnp.where(np.arange(len(s)) == jnp.max(clear * np.arange(len(s))), s * rest, 0).sum()
     unbounded = jnp.abs(start) > 1.1 * jnp.abs(scaled[:-1]).max()
     return jnp.where(unbounded, jnp.where(start > 0, jnp.inf, -jnp.inf), start + slope * time)
+
+
+def checked_inverse(transform: Transform, t: Array, terms: int, tolerance: ArrayLike) -> Array:
+    """Euler's method at one positive time: NaN if the last quarter of the terms still matters."""
+    method = Euler(terms)
+    nodes, weights = method._rule(False)
+    shorter = Euler(terms * 3 // 4)._rule(False)[1]
+    values = jnp.moveaxis(jax.vmap(transform)(nodes / t).real, 0, -1) / t
+    change = jnp.sum(values * (weights - np.pad(shorter, (0, terms - len(shorter)))), axis=-1)
+    return spoil(jnp.abs(change) <= tolerance, jnp.sum(values * weights, axis=-1))
