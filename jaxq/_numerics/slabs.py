@@ -80,19 +80,28 @@ def slab(fluid: Fluid, thickness: Float[Array, ""], clocks: Clocks) -> Slab:
     return jax.lax.fori_loop(0, doublings, double, (_thin(fluid, step, clocks), step))[0]
 
 
-def half_lines(fluid: Fluid) -> tuple[Inexact[Array, "up down"], Inexact[Array, "down up"]]:
-    """The state at the first return to a level: from above, and from below, with no other boundary."""
+def layer(fluid: Fluid, thickness: Float[Array, ""]) -> Slab:
+    """A slab with no clocks. At an infinite thickness it is so thick that neither face feels the other."""
     clocks = Clocks(jnp.zeros((len(fluid.speeds), 0)))
-    step = jax.lax.stop_gradient(_STEP_NORM / _norm(fluid, clocks))
+    endless = thickness == jnp.inf
+    thickness = jnp.where(endless, 0, thickness)
+    longest = jax.lax.stop_gradient(_STEP_NORM / _norm(fluid, clocks))
+    doublings = jnp.maximum(jnp.frexp(jax.lax.stop_gradient(thickness) / longest)[1], 0)
+    step = jnp.where(endless, longest, thickness * jnp.ldexp(jnp.ones_like(thickness), -doublings))
 
-    def matters(state: tuple[Slab, Array]) -> Array:
+    def too_thin(state: tuple[Slab, Array]) -> Array:
         # The far face is felt only by fluid that crosses the slab both ways.
         (bottom, top), count = state
-        both_ways = bottom.log_through + top.log_through
-        return (both_ways > 3 * math.log(jnp.finfo(step.dtype).eps)) & (count < _MOST_DOUBLINGS)
+        is_felt = bottom.log_through + top.log_through > 3 * math.log(jnp.finfo(step.dtype).eps)
+        return jnp.where(endless, is_felt & (count < _MOST_DOUBLINGS), count < doublings)
 
     double = lambda state: (_doubled(state[0], step, clocks), state[1] + 1)
-    (bottom, top), _ = jax.lax.while_loop(matters, double, (_thin(fluid, step, clocks), jnp.array(0)))
+    return jax.lax.while_loop(too_thin, double, (_thin(fluid, step, clocks), jnp.array(0)))[0]
+
+
+def half_lines(fluid: Fluid) -> tuple[Inexact[Array, "up down"], Inexact[Array, "down up"]]:
+    """The state at the first return to a level: from above, and from below, with no other boundary."""
+    bottom, top = layer(fluid, jnp.full((), jnp.inf))
     return bottom.reflected, top.reflected
 
 
@@ -104,12 +113,12 @@ class Excursion(NamedTuple):
     log_scale: Float[Array, ""]
 
 
-def descend(above: Excursion, layer: Slab, prices: Inexact[Array, "clocks functions rewards"]) -> Excursion:
+def descend(above: Excursion, below: Slab, prices: Inexact[Array, "clocks functions rewards"]) -> Excursion:
     """The excursion from the bottom of a slab with no killing, given the one from its top.
 
     `prices` turns the times inside the slab into rewards. The first is positive, and sets the scale.
     """
-    bottom, top = layer
+    bottom, top = below
     earned = lambda face: jnp.tensordot(face.inside, prices, 2)
     # Once escape is this rare, making it rarer only multiplies the number of tries.
     log_escape = jnp.maximum(top.log_through, math.log(rare()))
