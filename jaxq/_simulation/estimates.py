@@ -24,6 +24,13 @@ def student_quantiles(confidence: float, most: int) -> Float[Array, " most+1"]:
     return jnp.asarray(np.append([0, 0], -stdtrit(np.arange(1, most), (1 - confidence) / 2)))
 
 
+def student_quantile(confidence: float, replications: int) -> float:
+    """One entry of `student_quantiles`."""
+    from scipy.special import stdtrit
+
+    return -float(stdtrit(replications - 1, (1 - confidence) / 2))
+
+
 def estimate(queue: Queue, totals: Totals, used: Int[Array, ""], quantiles: Array) -> dict[str, Interval]:
     """Every measure, from the first `used` replications.
 

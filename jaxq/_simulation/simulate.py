@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,14 @@ from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import LIMIT, POSITIVE, Rule, as_count, as_real, is_traced, spoil
 from jaxq._simulation.customers import Trace, as_trace, is_overloaded
 from jaxq._simulation.estimates import estimate, is_narrow, student_quantiles, with_overload
+from jaxq._simulation.finite import simulate_periods, simulate_times
+from jaxq._simulation.guards import can_simulate, without_derivative
 from jaxq._simulation.result import Measures, Simulation, as_times
+from jaxq._simulation.samples import BusyPeriodSimulation, TransientSimulation
 from jaxq._simulation.totals import Totals, replicate
 
-_CUSTOMERS = 100_000
+_CUSTOMERS, _PERIOD_CUSTOMERS = 100_000, 10_000
+_REPLICATIONS, _TRANSIENT_REPLICATIONS = 32, 10_000
 # Customers are numbered in int32.
 _MOST_CUSTOMERS = 2_000_000_000
 _ROUNDS = 16
@@ -26,6 +30,16 @@ _CONFIDENCE = Rule("above 0 and below 1", lambda v: (v > 0) & (v < 1))
 # The field behind each name that `measures` may hold.
 _MEASURES = {name: name for name in Measures.__annotations__ if not name.startswith("_")} | {
     "service_level": "_level_of_arrivals"
+}
+# The options that belong to each kind of simulation. `confidence` and `max_servers` belong to all.
+_STEADY = "the steady state (neither times nor busy_periods)"
+_OPTIONS = {
+    "times": ("replications", "initial_customers", "initial_work"),
+    "busy_periods": ("customers",),
+    _STEADY: (
+        *("customers", "replications", "warm_up", "within", "relative_width", "measures"),
+        *("max_replications", "arrivals", "services"),
+    ),
 }
 
 
@@ -40,38 +54,60 @@ class _Plan(NamedTuple):
     measures: tuple[str, ...]
 
 
+@overload
 def simulate(
+    queue: Queue, key: PRNGKeyArray, *, times: None = None, busy_periods: None = None, **options: Any
+) -> Simulation: ...
+@overload
+def simulate(
+    queue: Queue, key: PRNGKeyArray, *, times: Reals, busy_periods: None = None, **options: Any
+) -> TransientSimulation: ...
+@overload
+def simulate(
+    queue: Queue, key: PRNGKeyArray, *, times: None = None, busy_periods: int, **options: Any
+) -> BusyPeriodSimulation: ...
+def simulate(  # type: ignore[misc]
     queue: Queue,
     key: PRNGKeyArray,
     *,
+    times: Reals | None = None,
+    initial_customers: int | None = None,
+    initial_work: ArrayLike | None = None,
+    busy_periods: int | None = None,
     customers: int | None = None,
-    replications: int = 32,
-    warm_up: float = 0.1,
+    replications: int | None = None,
+    warm_up: float | None = None,
     confidence: float = 0.99,
-    within: Reals = (),
+    within: Reals | None = None,
     relative_width: ArrayLike | None = None,
-    measures: str | Sequence[str] = "mean_wait",
+    measures: str | Sequence[str] | None = None,
     max_replications: int | None = None,
     arrivals: Reals | None = None,
     services: Reals | None = None,
     max_servers: int | None = None,
-) -> Simulation:
-    """Estimate the long-run behaviour of any queue with a whole number of servers.
+) -> Simulation | TransientSimulation | BusyPeriodSimulation:
+    """Estimate the behaviour of any queue with a whole number of servers.
 
-    Independent replications start empty. From k of them, an interval is
-    `estimate ± t(k - 1)·standard error`, as in Liu (2007), section 4.5.
+    By default this is the steady state. Independent replications start empty. From k of them, an interval
+    is `estimate ± t(k - 1)·standard error`, as in Liu (2007), section 4.5.
 
     Args:
         queue: the model.
         key: a key from `jax.random.key`.
+        times: estimate the measures of `transient` at these times, of any shape.
+        initial_customers: with `times`, the number present at time 0, all with their whole service ahead.
+            Neither the threshold nor patience applies to them.
+        initial_work: in place of that, the work that one server has at time 0.
+        busy_periods: sample the refusals and the length of this many independent busy periods.
         customers: arrivals in each replication, warm-up included: 100,000, or the length of the trace.
-        replications: how many run side by side, at least 2.
-        warm_up: the share of each replication's customers, from its start, that is not counted.
+            With `busy_periods`, the arrivals after which a period is flagged as unfinished: 10,000.
+        replications: how many run side by side, at least 2: 32, or 10,000 with `times`.
+        warm_up: the share of each replication's customers, from its start, that is not counted: 0.1.
         confidence: the level of the intervals.
         within: the times at which to record `service_level`.
         relative_width: add `replications` at a time until `high - low` is below this share of the
             estimate. The result's `converged` says whether that happened.
-        measures: the name or names of the measures that `relative_width` applies to.
+        measures: the name or names of the measures that `relative_width` applies to: `"mean_wait"`.
         max_replications: where `relative_width` gives up; 16 times `replications` by default.
         arrivals: recorded arrival times, in rising order, to use in place of the queue's arrivals.
         services: recorded service times, in order of arrival, to use in place of `queue.service`.
@@ -83,7 +119,55 @@ def simulate(
         >>> print(f"{result.rejection_probability:.2f}", result.low.mean_wait < result.high.mean_wait)
         0.01 True
     """
-    queue, trace = as_queue(queue), as_trace(arrivals, services)
+    options: dict[str, Any] = {
+        "initial_customers": initial_customers,
+        "initial_work": initial_work,
+        "customers": customers,
+        "replications": replications,
+        "warm_up": warm_up,
+        "within": within,
+        "relative_width": relative_width,
+        "measures": measures,
+        "max_replications": max_replications,
+        "arrivals": arrivals,
+        "services": services,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    if times is not None and busy_periods is not None:
+        raise ValueError("give times or busy_periods, not both")
+    mode = "times" if times is not None else "busy_periods" if busy_periods is not None else _STEADY
+    for name in given:
+        if name not in _OPTIONS[mode]:
+            homes = " or ".join(other for other, names in _OPTIONS.items() if name in names)
+            raise ValueError(f"{name} does not go with {mode}; it goes with {homes}")
+    queue, key = as_queue(queue), _as_key(key)
+    servers, level = _count_servers(queue, max_servers), _setting("confidence", confidence, _CONFIDENCE)
+    if times is not None:
+        count = as_count("replications", given.get("replications", _TRANSIENT_REPLICATIONS), 2)
+        return simulate_times(queue, key, times, initial_customers, initial_work, count, servers, level)
+    if busy_periods is not None:
+        most = _count_customers(given.get("customers", _PERIOD_CUSTOMERS), Trace(None, None))
+        return simulate_periods(queue, key, most, as_count("busy_periods", busy_periods, 2), servers, level)
+    return _simulate_steady(queue, key, servers, level, **given)
+
+
+def _simulate_steady(
+    queue: Queue,
+    key: PRNGKeyArray,
+    max_servers: int,
+    confidence: float,
+    *,
+    customers: int | None = None,
+    replications: int = _REPLICATIONS,
+    warm_up: float = 0.1,
+    within: Reals = (),
+    relative_width: ArrayLike | None = None,
+    measures: str | Sequence[str] = "mean_wait",
+    max_replications: int | None = None,
+    arrivals: Reals | None = None,
+    services: Reals | None = None,
+) -> Simulation:
+    trace = as_trace(arrivals, services)
     customers = _count_customers(customers, trace)
     discarded = min(round(_setting("warm_up", warm_up, _WARM_UP) * customers), customers - 1)
     replications = as_count("replications", replications, 2)
@@ -103,12 +187,12 @@ def simulate(
     plan = _Plan(
         min(replications, max_replications),
         max_replications,
-        _count_servers(queue, max_servers),
-        _setting("confidence", confidence, _CONFIDENCE),
+        max_servers,
+        confidence,
         tuple(times.ravel().tolist()),
         fields,
     )
-    return _run(queue, trace, _as_key(key), customers, discarded, relative_width, plan)
+    return _run(queue, trace, key, customers, discarded, relative_width, plan)
 
 
 @functools.partial(jax.jit, static_argnames="plan")
@@ -121,9 +205,8 @@ def _run(
     relative_width: Array | None,
     plan: _Plan,
 ) -> Simulation:
-    queue, trace = _without_derivative((queue, trace))
-    valid = queue._is_valid() & trace.is_valid()
-    valid &= (queue.servers % 1 == 0) & (queue.servers <= plan.max_servers)
+    queue, trace = without_derivative((queue, trace))
+    valid = can_simulate(queue, plan.max_servers) & trace.is_valid()
     if relative_width is not None:
         valid &= ~jnp.isnan(relative_width)
     overloaded = is_overloaded(queue, trace)
@@ -170,20 +253,6 @@ def _run(
         overloaded=overloaded,
     )
     return spoil(valid, result)
-
-
-@jax.custom_jvp
-def _without_derivative(inputs: tuple[Queue, Trace]) -> tuple[Queue, Trace]:
-    return inputs
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(*_: object) -> NoReturn:
-    # A sample path's derivative misses every customer whose fate flips: it is 0 for any probability.
-    raise ValueError(
-        "simulate has no derivative; differentiate jaxq.steady_state, take differences of simulations "
-        "that share a key, or pass the queue through jax.lax.stop_gradient"
-    )
 
 
 def _setting(name: str, value: Any, rule: Rule) -> float:

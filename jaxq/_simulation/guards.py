@@ -1,0 +1,26 @@
+"""What every kind of simulation refuses."""
+
+from typing import Any, NoReturn
+
+import jax
+from jaxtyping import Array, Bool
+
+from jaxq._model import Queue
+
+
+def can_simulate(queue: Queue, max_servers: int) -> Bool[Array, ""]:
+    return queue._is_valid() & (queue.servers % 1 == 0) & (queue.servers <= max_servers)
+
+
+@jax.custom_jvp
+def without_derivative(inputs: Any) -> Any:
+    return inputs
+
+
+@without_derivative.defjvp
+def _refuse_derivative(*_: object) -> NoReturn:
+    # A sample path's derivative misses every customer whose fate flips: it is 0 for any probability.
+    raise ValueError(
+        "simulate has no derivative; differentiate jaxq.steady_state, take differences of simulations "
+        "that share a key, or pass the queue through jax.lax.stop_gradient"
+    )
