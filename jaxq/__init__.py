@@ -19,21 +19,27 @@ from jaxq._distributions import (
 )
 from jaxq._fluid.model import FluidQueue
 from jaxq._fluid.passage import first_passage
-from jaxq._methods import ApproximationI, ApproximationII, Exact
+from jaxq._methods import AgeChain, ApproximationI, ApproximationII, Exact
 from jaxq._model import Queue
 from jaxq._numerics.inversion import invert_laplace
 from jaxq._numerics.inversion_methods import DeHoog, Euler, Stehfest, Talbot
+from jaxq._refusals.solve import Refusals, refusals
 from jaxq._simulation.result import Simulation
+from jaxq._simulation.samples import BusyPeriodSimulation, TransientSimulation
 from jaxq._simulation.simulate import simulate
 from jaxq._steady.erlang import erlang_b, erlang_c
 from jaxq._steady.result import SteadyState
 from jaxq._steady.solve import steady_state
 from jaxq._sweep import sweep
+from jaxq._transient.result import Transient
+from jaxq._transient.solve import transient
 
 __all__ = [
+    "AgeChain",
     "ApproximationI",
     "ApproximationII",
     "BusyPeriod",
+    "BusyPeriodSimulation",
     "Coxian",
     "DeHoog",
     "Deterministic",
@@ -49,10 +55,13 @@ __all__ = [
     "LogNormal",
     "PhaseType",
     "Queue",
+    "Refusals",
     "Simulation",
     "SteadyState",
     "Stehfest",
     "Talbot",
+    "Transient",
+    "TransientSimulation",
     "Uniform",
     "Weibull",
     "busy_period",
@@ -62,7 +71,9 @@ __all__ = [
     "fit",
     "invert_laplace",
     "optimize",
+    "refusals",
     "simulate",
     "steady_state",
     "sweep",
+    "transient",
 ]

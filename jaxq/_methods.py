@@ -1,6 +1,11 @@
 """The methods that a solver can be asked to use."""
 
+from collections.abc import Iterable
+
 import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxq._numerics.checks import POSITIVE, Checked, Rule, as_real, is_traced
 
 
 class ApproximationI(eqx.Module):
@@ -36,3 +41,39 @@ class Exact(eqx.Module):
         >>> print(f"{jaxq.steady_state(queue, jaxq.Exact()).rejection_probability:.5f}")
         0.09767
     """
+
+
+class AgeChain(Checked):
+    """Count the wait of the first in line in exponential phases of rate `rate` (Legros 2019 and 2021).
+
+    The queue becomes a Markov chain, whose answers approach the exact ones as `1 / rate`.
+
+    Args:
+        rate: phases per unit time. With a limit on the wait it sets array sizes, and must be concrete.
+    """
+
+    rate: Float[Array, ""]
+
+    def __init__(self, rate: ArrayLike):
+        self.rate = as_real("AgeChain rate", rate)
+
+    def _rules(self) -> Iterable[tuple[str, Rule]]:
+        return (("rate", POSITIVE),)
+
+    def _ages(self, name: str, limit: Array, most: int) -> int:
+        """The number of phases in a limit."""
+        if is_traced((self.rate, limit)):
+            raise ValueError(
+                f"AgeChain needs a concrete rate and {name}, which set the number of ages; leave out the "
+                f"method to differentiate in the {name}"
+            )
+        ages = float(self.rate) * float(limit)
+        if ages > most:
+            raise ValueError(
+                f"AgeChain needs rate × {name} = {ages:,.0f} ages, and the limit is {most:,}; lower the rate"
+            )
+        if ages < 0.5 or abs(ages - round(ages)) > 1e-6 * ages:
+            raise ValueError(
+                f"AgeChain needs rate × {name} to be a whole number of ages, at least 1, got {ages:g}"
+            )
+        return round(ages)

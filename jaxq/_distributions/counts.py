@@ -20,11 +20,11 @@ class Counts(NamedTuple):
     pmf: Float[Array, " size"]
     sf: Float[Array, " size"]
     """`P(N > j)`."""
-    excess: Float[Array, " size"]
-    """`E[max(N - j, 0)]`."""
+    excess: Float[Array, "order size"]
+    """`E[max(N - j, 0)^m]` for m = 1, ..., order."""
 
 
-def poisson_counts(law: Duration, rate: Array, size: int) -> Counts:
+def poisson_counts(law: Duration, rate: Array, size: int, order: int = 1) -> Counts:
     """The law of the number N of events, at `rate`, during one time from `law`."""
     rate = nonzero(rate)
     times, masses = point_masses(law, rate, size)
@@ -34,9 +34,14 @@ def poisson_counts(law: Duration, rate: Array, size: int) -> Counts:
     )
     # Tails are summed from the far end, so they start from those of the last count.
     tails = elementwise(lambda mean: gamma_tails(jnp.asarray(float(size)), mean), means)
-    last_excess = (means - size + 1) * tails.lower + size * tails.step
-    sf = _sum_from_right(jnp.append(pmf[1:], tails.lower @ masses))
-    return Counts(pmf, sf, _sum_from_right(jnp.append(sf[:-1], last_excess @ masses)))
+    last, moments = [tails.lower], [_sum_from_right(jnp.append(pmf[1:], tails.lower @ masses))]
+    for m in range(1, order + 1):
+        # Stein's identity for a Poisson variable raises the power by one.
+        raised = sum(math.comb(m - 1, j) * last[j] for j in range(m))
+        last.append(means * raised + size * tails.step - (size - 1) * last[-1])
+        rises = pmf + sum(math.comb(m, j) * moments[j] for j in range(m))
+        moments.append(_sum_from_right(jnp.append(rises[1:], last[-1] @ masses)))
+    return Counts(pmf, moments[0], jnp.stack(moments)[1:])
 
 
 def nonzero(rate: Array) -> Array:

@@ -55,6 +55,11 @@ class PhaseTypeFamily(Duration):
         matrix = s * jnp.eye(self.phases) - self._chain()[1]
         return jnp.linalg.solve(matrix, vector.astype(jnp.result_type(matrix, vector)))
 
+    def _resolve_row(self, row: Array, s: ArrayLike) -> Array:
+        """`row · (s·I - generator)⁻¹`."""
+        matrix = s * jnp.eye(self.phases) - self._chain()[1]
+        return jnp.linalg.solve(matrix.T, row.astype(jnp.result_type(matrix, row)))
+
     def _remaining(self, k: int = 1) -> Float[Array, " n"]:
         """The k-th moment of the time that remains, from each phase."""
         moments = jnp.ones(self.phases)
@@ -283,6 +288,9 @@ class _ExponentialMixture(PhaseTypeFamily):
 
     def _resolve(self, vector: Array, s: ArrayLike = 0.0) -> Array:
         return vector / (s + self._branches()[1])
+
+    def _resolve_row(self, row: Array, s: ArrayLike) -> Array:
+        return self._resolve(row, s)
 
     def _flow(self, x: Array, exits: bool = False) -> Flow:
         probs, rates = self._branches()

@@ -44,7 +44,7 @@ def scaled_exponential(
     in use, not one per entry. The derivative in `x` is the integrand and costs no loop.
     """
     built = system(params)
-    if len(built.start) == 1 and not jnp.iscomplexobj(built.matrix):
+    if len(built.start) == 1:
         return _scalar_flow(built, x, integrals)
     return _matrix_flow(system, integrals)(params, x)
 
@@ -132,8 +132,9 @@ def _doubled(power: _Power, active: Array) -> _Power:
     apart, rest, columns, unit, log_scale, length = power
     n = len(apart)
     identity = np.eye(n, dtype=unit.dtype).reshape(n, n, *[1] * unit.ndim)
-    size = _row_sums(_row_sums(jnp.abs(rest) if jnp.iscomplexobj(rest) else rest)[None])[0]
-    excess = jnp.maximum(jnp.abs(size) / (n * _RESCALE_ABOVE), 1)
+    size = _row_sums(_row_sums(jnp.abs(rest))[None])[0]
+    # A square can be far smaller than its factors suggest, so the scale may come back down, as far as 1.
+    excess = jnp.maximum(size / (n * _RESCALE_ABOVE), unit)
     # Ending on a division keeps XLA from recomputing this for every entry of the product.
     shrink = excess**-2 / jnp.where(active, 1, jnp.inf)
     idle = jnp.where(active, 0, 1.0)
@@ -163,7 +164,7 @@ def _scalar_flow(system: System, x: Array, integrals: int) -> Flow:
     """One phase in closed form."""
     rate = system.matrix[0, 0]
     z = rate * x
-    log_scale = jnp.where(z > 0, z, 0)
+    log_scale = jnp.where(z.real > 0, z.real, 0)
     at_zero, at_x = jnp.exp(-log_scale), jnp.exp(z - log_scale)
     sums: list[Array] = []
     for k in range(integrals):

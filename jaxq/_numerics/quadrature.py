@@ -130,3 +130,15 @@ def transform_sum(nodes: Float[Array, " k"], masses: Float[Array, " k"], s: Arra
     return jnp.sum(masses * jnp.exp(-s * nodes)) * jnp.where(
         unresolved.sum() < by_precision(1e-4, 1e-7), 1, jnp.nan
     )
+
+
+def in_blocks(fn: Callable[[PyTree], Array], points: PyTree, most: int) -> Array:
+    """Apply a batched function to at most `most` points at a time, with one copy of it in the program."""
+    count = len(jax.tree.leaves(points)[0])
+    if count <= most:
+        return fn(points)
+    blocks = -(-count // most)
+    size = -(-count // blocks)
+    index = np.minimum(np.arange(blocks * size), count - 1).reshape(blocks, size)
+    values = jax.lax.map(fn, jax.tree.map(lambda leaf: leaf[index], points))
+    return values.reshape(-1, *values.shape[2:])[:count]

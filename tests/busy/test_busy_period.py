@@ -111,3 +111,24 @@ def test_bad_input_is_named():
         period(1, ERLANG, 1, servers=2)
     atoms = jax.vmap(lambda servers: period(1, ERLANG, 1, 1, servers=servers).atom)(np.array([1.0, 2.0]))
     assert_allclose(atoms, [np.exp(-1), np.nan])
+
+
+def test_a_huge_threshold_is_no_threshold():
+    s = np.array([1e-9, 1e-4])
+    assert_allclose(
+        period(0.9, ERLANG, 1e12, 2).laplace(s), period(0.9, ERLANG, np.inf, 2).laplace(s), rtol=1e-12
+    )
+
+
+def test_the_fluid_model_tends_to_it_as_the_rising_rate_grows():
+    """Liu's section 3.4, for Erlang-2 service."""
+
+    def mean(r):
+        below = np.array([[-1.1, 1.1, 0], [0, -2 * r, 2 * r], [2 * r, 0, -2 * r]])
+        fluid = jaxq.FluidQueue(
+            rates=[-1, r, r], generator=below, generator_above=below * [[0], [1], [1]], threshold=2
+        )
+        return jaxq.first_passage(fluid, 1.0).mean()[0]
+
+    errors = np.array([mean(r) for r in (1e2, 1e4, 1e6)]) / period(1.1, ERLANG, 2, 1).mean() - 1
+    assert_allclose(errors, errors[0] * np.array([1, 1e-2, 1e-4]), rtol=1e-3)

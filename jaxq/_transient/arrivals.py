@@ -1,0 +1,216 @@
+"""What happens to a customer who arrives at time t, in M/PH/1 and M/M/s with or without a threshold.
+
+The transforms of `occupation` are joined by a renewal argument and inverted. An initial work puts jumps
+into the answers, so its delays are taken out first.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxq._busy.transform import Workload
+from jaxq._distributions.phase_type import PhaseTypeFamily
+from jaxq._numerics.gamma import log_poisson
+from jaxq._numerics.inversion import checked_inverse
+from jaxq._numerics.quadrature import edges_between, elementwise, in_blocks, panels
+from jaxq._numerics.special import by_precision, epsilon
+from jaxq._transient import birth_death
+from jaxq._transient.occupation import Occupation, Server
+from jaxq._transient.result import Course
+
+
+class OfferedWaitCourse(Course):
+    """Rates and the threshold are in time stretched by the number of servers. The threshold may be inf."""
+
+    service: PhaseTypeFamily
+    rate: Array
+    threshold: Array
+    work: Array | None
+    servers: int = eqx.field(static=True)
+    customers: int = eqx.field(static=True)
+    balks: bool = eqx.field(static=True)
+    counts_customers: bool = eqx.field(static=True)
+    terms: int = eqx.field(static=True)
+
+    def measures(self, times: Array) -> dict[str, Array]:
+        def at(t: Array) -> Array:
+            if not self._starts_with_work():
+                return self._from_customers(t, None)[1:]
+            return self._over_initial_work(t, self._limit(t), lambda work: self._measures_from_work(t, work))
+
+        empty, busy, lost, wait = self._map(at, times * self.servers).T
+        lost = jnp.where(self.threshold == jnp.inf, 0, lost)
+        fields = {"empty_probability": empty, "wait_probability": busy, "rejection_probability": lost}
+        if self.counts_customers:
+            fields["mean_customers"] = self._map(self._mean_customers, times * self.servers)
+        return fields | {"mean_wait": wait / self.servers}
+
+    def wait_sf(self, times: Array, w: Array) -> Array:
+        def at(pair: Array) -> Array:
+            t, limit = pair[0], self._limit(pair[0])
+            level = jnp.where(pair[1] < limit, pair[1], limit)
+            if not self._starts_with_work():
+                above, _, _, lost, _ = self._from_customers(t, level)
+            else:
+                levels = jnp.stack([level, limit] if self.balks else [level])
+                each = lambda work: 1 - jax.vmap(lambda level: self._below(t, level, work)[0])(levels)
+                above, lost = self._over_initial_work(t, level, each)[np.array([0, -1])]
+            return jnp.where(pair[1] < limit, above - (lost if self.balks else 0), 0)
+
+        return self._map(at, jnp.stack([times, w], axis=1) * self.servers)
+
+    def _map(self, fn: Callable[[Array], Array], points: Array) -> Array:
+        return in_blocks(
+            jax.vmap(fn), points, 25 if self.service.phases == 1 and self.customers <= self.servers else 1
+        )
+
+    def _starts_with_work(self) -> bool:
+        return self.work is not None or self.customers > self.servers
+
+    def _limit(self, t: Array) -> Array:
+        """The threshold, or a level that the work cannot reach by time t if that is lower."""
+        jobs = 80 + 3 * self.customers
+        reach = 3 * self.rate * self.service._moment(1) * t + jobs * self.service._remaining().max()
+        reach = jax.lax.stop_gradient(reach + (0 if self.work is None else self.work))
+        return jnp.where(self.threshold < reach, self.threshold, reach)
+
+    def _invert(
+        self, transform: Callable[[Array], Array], t: Array, at_start: Array, size: Array | float = 1
+    ) -> Array:
+        least = jax.lax.stop_gradient(epsilon() ** (1 / 3) / (self.service._fastest_rate() + self.rate))
+        value = checked_inverse(
+            transform, jnp.where(t > least, t, least), self.terms, by_precision(3e-3, 1e-5) * size
+        )
+        return jnp.where(t > least, value, at_start + (value - at_start) * t / least)
+
+    def _departures(self, size: int) -> Array:
+        return np.minimum(np.arange(size), self.servers) / self.servers / self.service._moment(1)
+
+    def _cycles(self, z: Array, busy: Occupation, customers: int) -> tuple[Array, Array]:
+        """The discounted number of busy periods that start, and the discounted time spent empty."""
+        idle = birth_death.climbs(z, self.rate, self._departures(self.servers))
+        reached = jnp.cumprod(jnp.append(1, idle.passage[customers:]))
+        starts = reached[-1] / (z * (idle.duration[-1] + idle.passage[-1] * busy.mass))
+        return starts, jnp.sum(reached[:-1] * idle.empty[customers:]) + starts * busy.end * idle.empty[-1]
+
+    def _wait(self, busy: Occupation, limit: Array) -> Array:
+        return busy.moment + (0 if self.balks else limit * busy.above_threshold)
+
+    def _wait_size(self, t: Array, work: Array | float) -> Array:
+        return jnp.minimum(self._limit(t), work + t) + self.service._moment(1)
+
+    def _from_customers(self, t: Array, level: Array | None) -> Array:
+        """`P(V > level)`, the chances of nobody, of a wait and of loss, and the mean wait."""
+        server = Server(self.service, self.rate, self._limit(t))
+
+        def transform(z: Array) -> Array:
+            busy, _ = server.occupation(z, level, None)
+            starts, empty = self._cycles(z, busy, self.customers)
+            waits = (busy.mass, busy.above_threshold, self._wait(busy, server.threshold))
+            return jnp.stack([starts * busy.above_level, empty, *(starts * each for each in waits)])
+
+        at_start = jnp.array([0, self.customers == 0, 0, 0, 0], float)
+        if self.customers == self.servers:
+            lost = self.service._sf(server.threshold)
+            wait = self.service._split_mean(server.threshold)[0] - (
+                server.threshold * lost if self.balks else 0
+            )
+            at_start = jnp.stack([1 if level is None else self.service._sf(level), 0, 1, lost, wait])
+        return self._invert(transform, t, at_start, jnp.append(jnp.ones(4), self._wait_size(t, 0.0)))
+
+    def _from_work(self, z: Array, limit: Array, level: Array, work: Array) -> tuple[Array, Array, Array]:
+        """The transforms of `P(V > level)`, of the chance of nobody and of the mean wait."""
+        busy, first = Server(self.service, self.rate, limit).occupation(z, level, work)
+        assert first is not None
+        starts, empty = (first.end * part for part in self._cycles(z, busy, self.servers - 1))
+        return (
+            first.above_level + starts * busy.above_level,
+            empty,
+            self._wait(first, limit) + starts * self._wait(busy, limit),
+        )
+
+    def _below(self, t: Array, level: Array, work: Array) -> Array:
+        """`P(V <= level)`, and at level 0 the chance of nobody. Work above the level first falls to it."""
+        limit, start = self._limit(t), jnp.where(work < level, work, level)
+        descent = Workload(self.service, jnp.ones(()), self.rate, limit - level, work - start)
+
+        def transform(z: Array) -> Array:
+            above, empty, _ = self._from_work(z, limit, level, start)
+            return (1 - z * descent.survival(z)[0]) * jnp.stack([1 / z - above, empty])
+
+        at_start = jnp.exp(-self.rate * descent.exposed_work()) * np.array([1, self.servers == 1])
+        since = t - (work - start)
+        return jnp.where(since < 0, 0, self._invert(transform, since, at_start))
+
+    def _measures_from_work(self, t: Array, work: Array) -> Array:
+        limit = self._limit(t)
+        (free, empty), (kept, _) = jax.vmap(lambda level: self._below(t, level, work))(jnp.stack([0, limit]))
+        start = jnp.where(work < limit, work, limit)
+        since = t - (work - start)
+        # If nobody comes, the work runs out with a kink. This ramp has the same kink, and a known inverse.
+        weight, fade = jnp.exp(-self.rate * start), 1 / (start + self.service._moment(1))
+        ramp = lambda z: weight * jnp.exp(-z * start) / (z + fade) ** 2
+        transform = lambda z: self._from_work(z, limit, start, start)[2] - ramp(z)
+        late = jnp.where(since > start, since - start, 0)
+        wait = self._invert(transform, since, start, self._wait_size(t, start)) + weight * late * jnp.exp(
+            -fade * late
+        )
+        return jnp.stack([empty, 1 - free, 1 - kept, jnp.where(since < 0, 0 if self.balks else limit, wait)])
+
+    def _over_initial_work(self, t: Array, level: Array, fn: Callable[[Array], Array]) -> Array:
+        """Average over the work that the initial customers bring. `fn` may jump where it reaches `level`."""
+        if self.work is not None:
+            return fn(self.work)
+        service, jobs = self.service, self.customers - self.servers + 1
+        mean, spread = jax.lax.stop_gradient((jobs * service._moment(1), jnp.sqrt(jobs * service._var())))
+        tail = jax.lax.stop_gradient(service._remaining().max())
+        bulk = mean + spread * np.array([-5, -2.5, 0, 2.5, 5]), mean * np.array([0.02, 0.15])
+        # Near this work the queue just empties by time t, and the answer changes fast.
+        front = t * (1 - self.rate * service._moment(1)) + np.array([-3, 0, 3]) * jnp.sqrt(
+            self.rate * t * service._moment(2)
+        )
+        kinks = jnp.stack([t, t + level, level, mean + 5 * spread + 6 * tail])
+        edges = edges_between(0.0, mean + 8 * spread + 20 * tail, *bulk, jax.lax.stop_gradient(front), kinks)
+        works, weights = (part.ravel() for part in panels(edges, 8))
+        weights *= elementwise(lambda work: _sum_density(service, jobs, work + epsilon() * mean), works)
+        return weights @ jax.lax.map(fn, works) / weights.sum()
+
+    def _occupancy(self, z: Array, size: int) -> tuple[Array, Array]:
+        theta = Server(self.service, self.rate, self.threshold).modes(z).theta
+        return birth_death.occupancy(z, self.rate, self._departures(size), theta, self.customers)
+
+    def _mean_customers(self, t: Array) -> Array:
+        size = max(self.customers, self.servers) + 2
+
+        def transform(z: Array) -> Array:
+            pmf, ratio = self._occupancy(z, size)
+            return pmf @ np.arange(size) + pmf[-1] * ratio / (1 - ratio) * (size - 1 + 1 / (1 - ratio))
+
+        return self._invert(transform, t, jnp.asarray(float(self.customers)), size + self.rate * t)
+
+    def customers_pmf(self, times: Array, n: Array) -> Array:
+        if not self.counts_customers:
+            return super().customers_pmf(times, n)
+        size = max(self.customers, self.servers) + 2
+        listed = jnp.minimum(n, size - 1)
+
+        def transform(z: Array) -> Array:
+            pmf, ratio = self._occupancy(z, size)
+            return pmf[listed.astype(int)] * jnp.where(n > listed, ratio, 1) ** (n - listed)
+
+        return self._map(
+            lambda t: self._invert(transform, t, (n == self.customers) * 1.0), times * self.servers
+        )
+
+
+def _sum_density(service: PhaseTypeFamily, count: int, x: Array) -> Array:
+    """The density of the sum of `count` service times."""
+    if service.phases == 1:
+        rate = service._exit_rates()[0]
+        return rate * jnp.exp(log_poisson(jnp.asarray(count - 1.0), rate * x))
+    terms = 48 + 8 * int(np.sqrt(count * service.phases))
+    return checked_inverse(lambda z: service._laplace(z) ** count, x, terms, by_precision(3e-3, 1e-6) / x)
