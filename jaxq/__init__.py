@@ -27,6 +27,7 @@ from jaxq._refusals.solve import Refusals, refusals
 from jaxq._simulation.result import Simulation
 from jaxq._simulation.samples import BusyPeriodSimulation, TransientSimulation
 from jaxq._simulation.simulate import simulate
+from jaxq._steady.age_chain import AgeChainState
 from jaxq._steady.erlang import erlang_b, erlang_c
 from jaxq._steady.result import SteadyState
 from jaxq._steady.solve import steady_state
@@ -36,6 +37,7 @@ from jaxq._transient.solve import transient
 
 __all__ = [
     "AgeChain",
+    "AgeChainState",
     "ApproximationI",
     "ApproximationII",
     "BusyPeriod",

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxq._numerics.checks import POSITIVE, Checked, Rule, as_real, is_traced
+from jaxq._numerics.checks import POSITIVE, Checked, Rule, as_count, as_real, is_traced
 
 
 class ApproximationI(eqx.Module):
@@ -50,12 +50,20 @@ class AgeChain(Checked):
 
     Args:
         rate: phases per unit time. With a limit on the wait it sets array sizes, and must be concrete.
+        binned: count the phases between arrivals as `floor(rate · gap)` (proposition 2 of the 2021 paper),
+            and not as a Poisson number (proposition 1).
+        ages: where to cut the chain off. By default it grows until the cut-off is not felt, which
+            under `jit` it cannot.
     """
 
     rate: Float[Array, ""]
+    binned: bool = eqx.field(static=True)
+    ages: int | None = eqx.field(static=True)
 
-    def __init__(self, rate: ArrayLike):
+    def __init__(self, rate: ArrayLike, *, binned: bool = False, ages: int | None = None):
         self.rate = as_real("AgeChain rate", rate)
+        self.binned = bool(binned)
+        self.ages = None if ages is None else as_count("AgeChain ages", ages, 2)
 
     def _rules(self) -> Iterable[tuple[str, Rule]]:
         return (("rate", POSITIVE),)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from jaxq._numerics.checks import PROBABILITY, Checked, as_count, as_real, spoil
+from jaxq._numerics.quadrature import edges_between, elementwise, geometric, panels
 from jaxq._numerics.roots import increasing_root
 
 Reals = ArrayLike | Sequence[Any]
@@ -162,6 +163,13 @@ class Duration(Distribution):
     @abc.abstractmethod
     def _split_mean(self, x: Array) -> tuple[Array, Array]:
         """`E[min(X, x)]` and `E[max(X - x, 0)]`, each to relative accuracy."""
+
+    def _outlasts(self, x: Array, rate: Array) -> Array:
+        """The probability of exceeding x plus an exponential time."""
+        finest = 1e-4 * jnp.minimum(self._moment(1), 1 / rate)
+        edges = edges_between(0.0, 36 / rate, geometric(finest, 18 / rate, 12), self._breakpoints() - x)
+        extra, weights = panels(edges, 8)
+        return jnp.sum(weights * rate * jnp.exp(-rate * extra) * elementwise(self._sf, x + extra))
 
     def _kinks(self) -> Float[Array, " k"]:
         """Where the distribution function is not smooth, apart from 0, in order."""

@@ -54,6 +54,9 @@ class Deterministic(Duration):
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return jnp.full(shape, self.value)
 
+    def _outlasts(self, x: Array, rate: Array) -> Array:
+        return -jnp.expm1(-rate * self._split_mean(x)[1])
+
     def _kinks(self) -> Array:
         return jnp.reshape(self.value, 1)
 
@@ -115,6 +118,12 @@ class Empirical(Duration):
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return jax.random.choice(key, self.samples, shape)
+
+    def _outlasts(self, x: Array, rate: Array) -> Array:
+        samples, count = self._tabulated().samples, self._count_to(x)
+        later = jax.lax.cumlogsumexp(-rate * samples, reverse=True)[jnp.minimum(count, len(samples) - 1)]
+        ends_first = jnp.exp(jnp.where(count < len(samples), rate * x + later, -jnp.inf))
+        return self._sf(x) - ends_first / len(samples)
 
     def _kinks(self) -> Array:
         return self._tabulated().samples

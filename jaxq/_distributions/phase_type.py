@@ -70,6 +70,9 @@ class PhaseTypeFamily(Duration):
     def _fastest_rate(self) -> Array:
         return -jnp.diagonal(self._chain()[1]).min()
 
+    def _outlasts(self, x: Array, rate: Array) -> Array:
+        return rate * dot(self._flow(x).row, self._resolve(jnp.ones(self.phases), rate))
+
     def _far(self) -> Array:
         return 60 * self._remaining().max()
 

@@ -86,6 +86,7 @@ NON_NEGATIVE = Rule("finite and at least 0", lambda v: (v >= 0) & (v < np.inf))
 LIMIT = Rule("at least 0 (inf for no limit)", lambda v: v >= 0)
 FINITE = Rule("finite", lambda v: abs(v) < np.inf)
 PROBABILITY = Rule("between 0 and 1", lambda v: (v >= 0) & (v <= 1))
+WHOLE = Rule("a whole number, at least 0", lambda n: NON_NEGATIVE.holds(n) & (n == n.round()))
 # Wide enough for sums that were rounded to float32.
 SUM_TOLERANCE = 1e-6
 MIXTURE = Rule("at least 0 and sum to 1", lambda v: (v >= 0).all() & (abs(v.sum() - 1) <= SUM_TOLERANCE))

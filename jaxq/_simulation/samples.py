@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxq._distributions.base import Reals
-from jaxq._numerics.checks import LIMIT, as_real, spoil
+from jaxq._numerics.checks import LIMIT, WHOLE, as_real, spoil
 from jaxq._simulation.course import Views
-from jaxq._transient.result import _WHOLE
 
 
 def _mean(values: Float[Array, "... samples"], reach: float) -> Float[Array, "..."]:
@@ -79,7 +78,7 @@ class TransientMeasures(eqx.Module):
         empty; at n = 0, the probability that it has been.
         """
         counts = self._views.first_period_customers if first_busy_period else self._views.customers
-        return _share(counts, jnp.equal, _WHOLE.admit("n", n), self._reach)
+        return _share(counts, jnp.equal, WHOLE.admit("n", n), self._reach)
 
 
 class TransientSimulation(TransientMeasures):

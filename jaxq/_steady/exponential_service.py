@@ -22,7 +22,7 @@ from jaxq._numerics.special import ratio
 from jaxq._steady.erlang import blocking
 from jaxq._steady.first_jump import start_rate
 from jaxq._steady.joining import Joining
-from jaxq._steady.result import Shares, SteadyState, WaitDensity, assemble
+from jaxq._steady.result import ExponentialWait, Shares, SteadyState, WaitDensity, assemble
 
 # Falls of the log density from its peak. The right side goes on, since rare losses happen there.
 _LEFT_FALLS = np.array([0.1, 1.5, 5, 12, 22, 38])
@@ -170,8 +170,7 @@ class _Density(WaitDensity):
 
     def moment(self, k: int) -> Array:
         x, masses, end, beyond = self._between(jnp.zeros(()), jnp.array(jnp.inf))
-        overshoot = sum(math.perm(k, j) * end ** (k - j) / self.model.drain**j for j in range(k + 1))
-        return jnp.sum(masses * x**k) + beyond * overshoot
+        return jnp.sum(masses * x**k) + ExponentialWait(beyond, self.model.drain).shifted_moment(k, end)
 
     def laplace(self, s: Array) -> Array:
         x, masses, end, beyond = self._between(jnp.zeros(()), jnp.array(jnp.inf))

@@ -51,7 +51,7 @@ def solve(queue: Queue, *, forced: bool, one_server: bool) -> SteadyState:
 
     weight = starts / (jnp.exp(-solution.log_scale) + starts * parts[:2].sum())
     exact = (servers == 1) | (forced & ~diverges & (rule.threshold == 0))
-    return assemble(queue, shares, _Density(model, solution, shift, weight), exact=exact, diverges=diverges)
+    return assemble(queue, shares, Density(model, solution, shift, weight), exact=exact, diverges=diverges)
 
 
 class _Model(eqx.Module):
@@ -192,7 +192,7 @@ def _refined(model: _Model) -> tuple[volterra.Solution, Array, Array]:
     return solution, parts.at[2:].add(parts[:2] * shift / model.servers), shift
 
 
-class _Density(WaitDensity):
+class Density(WaitDensity):
     model: _Model
     solution: volterra.Solution
     shift: Array
@@ -256,3 +256,7 @@ class _Density(WaitDensity):
         first = transform_sum(*model.first_jump_sample(), z) if model.forced else jump
         later = transform_sum(*self._joined(self.solution.end), z) * jnp.exp(-z * self.shift)
         return self._first_weight() * first + model.rate * jump * later
+
+    def sample(self, y: Array) -> tuple[Array, Array]:
+        """For one server: nodes and masses below the threshold, which resolve a service that ends at y."""
+        return self._joined(y)

@@ -21,7 +21,7 @@ from jaxq._model import Queue
 from jaxq._numerics.derivatives import reversible
 from jaxq._numerics.exponential import Flow, System, scaled_exponential
 from jaxq._numerics.lanes import dot, total
-from jaxq._numerics.quadrature import graded_integral
+from jaxq._numerics.quadrature import edges_between, elementwise, geometric, graded_integral, panels
 from jaxq._numerics.special import tiny
 from jaxq._steady.first_jump import first_jump_excess, first_jump_sf, start_rate
 from jaxq._steady.result import Shares, SteadyState, WaitDensity, assemble
@@ -51,7 +51,7 @@ def solve(queue: Queue, *, forced: bool, one_server: bool) -> SteadyState:
     scale = 1 / (at_once + served + lost)
     served_wait = starts * flow.integrals[1] / servers
     shares = Shares(*(scale * part for part in (at_once, served, lost, served_wait, threshold * lost)))
-    density = _Density(model, servers, limit, flow._replace(integrals=()), starts * scale, shares.lost)
+    density = Density(model, servers, limit, flow._replace(integrals=()), starts * scale, shares.lost)
     exact = (service.phases == 1) | (servers == 1) | (forced & ~unlimited & (threshold == 0))
     return assemble(queue, shares, density, exact=exact, diverges=diverges)
 
@@ -134,7 +134,7 @@ def _first_jump_tail(model: _Model, limit: Array, tilt: Array | None, k: int) ->
     return reversible(tail)(model, limit, tilt)
 
 
-class _Density(WaitDensity):
+class Density(WaitDensity):
     model: _Model
     servers: Array
     limit: Array
@@ -205,3 +205,13 @@ class _Density(WaitDensity):
         if model.servers is not None:
             value += self._weight(0.0) * _first_jump_tail(model, self.limit, tilt, 0)
         return value
+
+    def sample(self, y: Array) -> tuple[Array, Array]:
+        """For one server: nodes and masses below the threshold, which resolve a service that ends at y."""
+        service, limit = self.model.service, self.limit
+        fine = 1 / (service._fastest_rate() + self.model.rate)
+        steps = jnp.append(0, geometric(fine / 2, jnp.maximum(limit, fine), 20))
+        edges = edges_between(0.0, limit, steps, limit - steps, y - steps, y - service._breakpoints())
+        nodes, weights = (part.ravel() for part in panels(edges, 12))
+        flows = elementwise(lambda node: self.model.from_empty(node, 0), nodes)
+        return nodes, weights * self._weight(flows.log_scale) * flows.row.sum(axis=1)

@@ -1,6 +1,7 @@
 """What `steady_state` returns, and the bookkeeping that all its solvers share."""
 
 import abc
+import math
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxq._distributions.base import Distribution, Reals, clip_probability, pointwise, within_support
 from jaxq._model import Queue
 from jaxq._numerics.checks import LIMIT
+from jaxq._numerics.special import ratio
 
 
 class WaitDensity(eqx.Module):
@@ -40,6 +42,31 @@ class WaitDensity(eqx.Module):
     @abc.abstractmethod
     def laplace(self, s: Array) -> Array:
         """`E[exp(-s·V); V > 0]`."""
+
+
+class ExponentialWait(WaitDensity):
+    mass: Array
+    rate: Array
+
+    def pdf(self, x: Array) -> Array:
+        return self.rate * self.above(x)
+
+    def below(self, x: Array) -> Array:
+        return -self.mass * jnp.expm1(-self.rate * x)
+
+    def above(self, x: Array) -> Array:
+        return self.mass * jnp.exp(-self.rate * x)
+
+    served_below = below
+
+    def moment(self, k: int) -> Array:
+        return self.shifted_moment(k, 0.0)
+
+    def shifted_moment(self, k: int, shift: ArrayLike) -> Array:
+        return self.mass * sum(math.perm(k, j) * shift ** (k - j) / self.rate**j for j in range(k + 1))
+
+    def laplace(self, s: Array) -> Array:
+        return self.mass * self.rate / (self.rate + s)
 
 
 class MeansOnly(WaitDensity):
@@ -172,7 +199,7 @@ def assemble(
     settled = lambda value, limit: jnp.where(diverges, limit, value)
     served = shares.at_once + shares.served_later
     wait = shares.served_wait + (shares.lost_wait if queue.impatience == "renege" else 0)
-    wait_served = shares.served_wait / served
+    wait_served = ratio(shares.served_wait, served)
     throughput = settled(rate * served, queue.servers / mean_service)
     atom = settled(shares.at_once, 0)
     return SteadyState(

@@ -1,6 +1,7 @@
 """`steady_state`: the choice of a solver."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +9,22 @@ import jax
 
 from jaxq._distributions.discrete import Deterministic
 from jaxq._distributions.phase_type import PhaseTypeFamily, is_exponential
-from jaxq._methods import ApproximationI, ApproximationII, Exact
+from jaxq._methods import AgeChain, ApproximationI, ApproximationII, Exact
 from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import is_traced, spoil, spoil_numbers
-from jaxq._steady import exact, exponential_service, finite_room, general_service, phase_type
+from jaxq._steady import (
+    age_chain,
+    exact,
+    exponential_service,
+    finite_room,
+    general_service,
+    phase_type,
+    renewal,
+)
 from jaxq._steady.exact_servers import state_count
 from jaxq._steady.result import SteadyState
 
-Method = ApproximationI | ApproximationII | Exact
+Method = ApproximationI | ApproximationII | Exact | AgeChain
 
 
 def steady_state(queue: Queue, method: Method | None = None) -> SteadyState:
@@ -23,9 +32,11 @@ def steady_state(queue: Queue, method: Method | None = None) -> SteadyState:
 
     Args:
         queue: Poisson arrivals, with any service, servers, threshold and patience. A waiting room needs
-            exponential service, or else one server and no impatience.
+            exponential service, or else one server and no impatience. Or G/M/1 with a threshold or a
+            deadline, and under `AgeChain` with a patience too.
         method: `ApproximationII()` by default. The result's `exact` says whether the method is exact
             for this queue. `Exact()` gives the true answer for phase-type service and whole servers.
+            G/M/1 is solved exactly unless the method is `AgeChain(rate)`.
 
     Example:
         >>> def rejected(servers):
@@ -34,6 +45,8 @@ def steady_state(queue: Queue, method: Method | None = None) -> SteadyState:
         >>> print(f"{jax.grad(rejected)(10.0):.5f}")
         -0.01711
     """
+    if isinstance(method, AgeChain):
+        return _by_age_chain(as_queue(queue), method)
     solver, options = _choose(as_queue(queue), ApproximationII() if method is None else method)
     return _run(queue, solver, tuple(options.items()))
 
@@ -51,9 +64,17 @@ def exact_up_to(queue: Queue, most_servers: int) -> SteadyState:
 
 def _choose(queue: Queue, method: Method) -> tuple[Callable[..., SteadyState], dict[str, Any]]:
     if not isinstance(method, Method):
-        raise ValueError(f"method must be ApproximationI(), ApproximationII() or Exact(), got {method!r}")
-    if queue.interarrival is not None or queue.deadline is not None:
-        raise _no_solver(queue)
+        raise ValueError(
+            f"method must be ApproximationI(), ApproximationII(), Exact() or AgeChain(rate), got {method!r}"
+        )
+    if queue.deadline is not None or not (queue.interarrival is None or is_exponential(queue.interarrival)):
+        plain = queue._fixed_patience_as_threshold()
+        two_limits = plain.patience is not None or (
+            plain.threshold is not None and plain.deadline is not None
+        )
+        if two_limits or not _is_g_m_1(queue):
+            raise _no_solver(queue)
+        return _renewal, {}
     one_server = queue._has_one_server()
     if queue.waiting_room is not None:
         return _choose_for_room(queue, one_server)
@@ -70,6 +91,47 @@ def _choose(queue: Queue, method: Method) -> tuple[Callable[..., SteadyState], d
     if memoryless:
         return exponential_service.solve, {"one_server": one_server}
     return general_service.solve, options
+
+
+def _is_g_m_1(queue: Queue) -> bool:
+    one_server = queue._has_one_server() or is_traced(queue.servers)
+    return one_server and is_exponential(queue.service) and queue.waiting_room is None
+
+
+def _renewal(queue: Queue) -> SteadyState:
+    return spoil(queue.servers == 1, renewal.solve(spoil(queue.servers == 1, queue)))
+
+
+def _by_age_chain(queue: Queue, method: AgeChain) -> SteadyState:
+    if not _is_g_m_1(queue):
+        raise ValueError(f"AgeChain solves G/M/1, not {queue._describe()}; use jaxq.simulate")
+    most = age_chain.MOST_AGES
+    waiting, deadline = (
+        None
+        if limit is None or (not is_traced(limit) and limit == math.inf)
+        else method._ages(name, limit, most)
+        for name, limit in (("threshold", queue.threshold), ("deadline", queue.deadline))
+    )
+    queue = queue._replace(deadline=None) if deadline is None else queue
+    ages = deadline or method.ages or age_chain.USUAL_AGES
+    if ages > most:
+        raise ValueError(f"AgeChain has {ages:,} ages, and the limit is {most:,}; lower its rate")
+    while True:
+        state = _run_age_chain(queue, method, ages, waiting)
+        if is_traced(state) or not math.isnan(state.rejection_probability):
+            return state
+        if deadline or method.ages or ages >= most:
+            raise ValueError(
+                f"AgeChain is cut off at {ages:,} ages, which this queue passes; raise its ages, up to "
+                f"{most:,}, or lower its rate"
+            )
+        ages *= 2
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _run_age_chain(queue: Queue, method: AgeChain, ages: int, waiting: int | None) -> SteadyState:
+    valid = queue._is_valid() & method._is_valid() & (queue.servers == 1)
+    return spoil(valid, age_chain.solve(spoil(valid, queue), method, ages=ages, waiting=waiting))
 
 
 def _exact_size(queue: Queue) -> int:
@@ -118,7 +180,8 @@ def _no_solver(queue: Queue) -> ValueError:
     return ValueError(
         f"steady_state has no solver for {queue._describe()}. It solves Poisson arrivals with any service, "
         "servers, threshold and patience; a waiting room needs exponential service and reneging, or else one "
-        "server and no impatience. Use jaxq.simulate for other queues"
+        "server and no impatience. It solves G/M/1 with a threshold or a deadline, and with a patience or "
+        "both limits under method=AgeChain(rate). Use jaxq.simulate for other queues"
     )
 
 

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxq._distributions.base import Reals, clip_probability
-from jaxq._numerics.checks import LIMIT, NON_NEGATIVE, Rule, spoil
-
-_WHOLE = Rule("a whole number, at least 0", lambda n: NON_NEGATIVE.holds(n) & (n == n.round()))
+from jaxq._numerics.checks import LIMIT, WHOLE, spoil
 
 
 class Course(eqx.Module):
@@ -71,7 +69,7 @@ class Transient(eqx.Module):
         With `first_busy_period`, the probability that n are present and the queue has not yet been
         empty; at n = 0, the probability that it has been.
         """
-        return _customers_pmf(self, _WHOLE.admit("n", n), first_busy_period)
+        return _customers_pmf(self, WHOLE.admit("n", n), first_busy_period)
 
 
 def _no_customers() -> ValueError:

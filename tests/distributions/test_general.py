@@ -89,7 +89,12 @@ def test_counts_during_a_gamma_time_are_negative_binomial(shape, load):
     counts = jax.jit(poisson_counts, static_argnums=2)(jaxq.Gamma(shape, shape), load, 60)
     known, j = stats.nbinom(shape, shape / (shape + load)), np.arange(5000)
     excess = np.cumsum(known.sf(j)[::-1])[::-1]
-    assert_allclose([*counts[:2], *counts.excess], [known.pmf(j[:60]), known.sf(j[:60]), excess[:60]], rtol=1e-8, atol=1e-100)
+    assert_allclose(
+        [*counts[:2], *counts.excess],
+        [known.pmf(j[:60]), known.sf(j[:60]), excess[:60]],
+        rtol=1e-8,
+        atol=1e-100,
+    )
 
 
 @pytest.mark.parametrize(

@@ -120,7 +120,7 @@ def test_exits_match_theorem_2():
 def test_rejection_is_accurate_close_to_the_threshold():
     """Until 2·threshold, the first term of theorem 2's series in exp(-(y1 - y2)·threshold) is exact."""
 
-    def first_term(y, rate=mp.mpf(1.2)):
+    def first_term(y, rate=1.2):
         root = mp.sqrt(y + (1 + mp.sqrt(rate)) ** 2) * mp.sqrt(y + (1 - mp.sqrt(rate)) ** 2)
         y1 = (y + rate + 1 + root) / 2
         return mp.exp(y + rate - y1) * rate * root / (y * (y1 * (rate + 1 + y) - rate))
