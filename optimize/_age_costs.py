@@ -11,7 +11,7 @@ from jaxq._numerics.checks import NON_NEGATIVE, Checked, Rule, as_real
 class TargetCost(Checked):
     """A cost that is smooth on each side of a target age."""
 
-    target: Float[Array, ""]
+    target: Float[ArrayLike, ""]
 
     def __init__(self, target: ArrayLike):
         self.target = as_real(f"{type(self).__name__} target", target)

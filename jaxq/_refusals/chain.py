@@ -79,7 +79,7 @@ def moment(queue: Queue, k: int) -> Array:
         math.comb(m, j) * found.moments[row, j - 1] * later[m - j] for j in range(1, m + 1)
     )
     for m in range(1, k + 1):
-        later.append(divide(with_run(1, m), found.pmf[1, 0]))
+        later.append(divide(jnp.asarray(with_run(1, m)), found.pmf[1, 0]))
     return with_run(0, k) + found.sf[0, 0] * later[k]
 
 

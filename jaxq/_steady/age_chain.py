@@ -103,7 +103,8 @@ def _balance(chain: _Chain) -> _Flows:
         return (below / scale, falls.at[i].set(fall) / scale), jnp.stack([here, found, jnp.log(scale)])
 
     (_, falls), rows = jax.lax.scan(down, (jnp.ones(()), jnp.zeros(size)), jnp.arange(size), reverse=True)
-    return _Flows(*(rows[:, :2].T * jnp.exp(-jnp.cumsum(rows[:, 2]))), falls)
+    time, found = rows[:, :2].T * jnp.exp(-jnp.cumsum(rows[:, 2]))
+    return _Flows(time, found, falls)
 
 
 def solve(queue: Queue, method: AgeChain, *, ages: int, waiting: int | None) -> "AgeChainState":
@@ -159,7 +160,7 @@ def _unlimited(chain: _Chain) -> "AgeChainState":
 
 
 def _extended(state: SteadyState, *more: object) -> "AgeChainState":
-    return AgeChainState(*(getattr(state, field.name) for field in dataclasses.fields(state)), *more)  # type: ignore[arg-type]
+    return AgeChainState(*(getattr(state, field.name) for field in dataclasses.fields(state)), *more)
 
 
 class AgeChainState(SteadyState):

@@ -113,7 +113,7 @@ class Leaving(eqx.Module):
         """The probability that a gap ends more than w before the customer ahead leaves."""
         ages, masses = self.sample(w)
         room = (ages - w) * (1 - 4 * epsilon())
-        return masses @ jnp.where(room > 0, elementwise(self.gap._cdf, jnp.where(room > 0, room, 0)), 0)
+        return masses @ jnp.where(room >= 0, elementwise(self.gap._cdf, jnp.where(room >= 0, room, 0)), 0)
 
 
 def _with_threshold(queue: Queue, leaving: Leaving) -> SteadyState:
@@ -131,7 +131,7 @@ def _with_deadline(queue: Queue, leaving: Leaving) -> SteadyState:
     (ages, masses), mu, limit = leaving.sample(0.0), leaving.mu, leaving.limit
     served, lost = masses[:-1].sum(), masses[-1]
     reachable = ages * (1 - 4 * epsilon())
-    free = masses @ elementwise(leaving.gap._sf, jnp.where(reachable > 0, reachable, 0))
+    free = masses @ elementwise(leaving.gap._sf, jnp.where(reachable >= 0, reachable, 0))
     wait = masses @ (
         ages - elementwise(lambda age: leaving.gap._split_mean(age)[0], jnp.where(ages < 0, 0, ages))
     )

@@ -88,7 +88,7 @@ class OfferedWaitCourse(Course):
         return jnp.where(t > least, value, at_start + (value - at_start) * t / least)
 
     def _departures(self, size: int) -> Array:
-        return np.minimum(np.arange(size), self.servers) / self.servers / self.service._moment(1)
+        return jnp.minimum(np.arange(size), self.servers) / self.servers / self.service._moment(1)
 
     def _cycles(self, z: Array, busy: Occupation, customers: int) -> tuple[Array, Array]:
         """The discounted number of busy periods that start, and the discounted time spent empty."""

@@ -6,6 +6,7 @@ An arrival at t starts by `u + (m + 1)·D`, for u in [t - D, t), when fewer than
 waiting at u or arrive between u and t.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -97,7 +98,7 @@ class DeterministicCourse(Course):
         return _pick(jax.vmap(at)(*self._clock(times)), n)
 
     def _present(self, times: Array) -> Float[Array, "times size"]:
-        return self._with_tables(lambda *args: self._ahead(*args, self.service), *self._clock(times))
+        return self._with_tables(functools.partial(self._ahead, last=self.service), *self._clock(times))
 
     def _with_tables(self, fn: Callable[..., Array], steps: Array, questions: Array) -> Array:
         """`fn(steps, table, question)` for each question, a few megabytes of tables at a time."""

@@ -7,7 +7,6 @@ delayed by itself.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxq._distributions.counts import nonzero
@@ -52,7 +51,7 @@ class ExitCourse(Course):
             decay = course.rate * v[0] - course.service._exit_rates()[0]
             slope = decay - z
             fall = exponential_integrals(z - theta, b)
-            falls = [exponential_integrals(z - theta, b - level)[1], 0, b * fall[1] - fall[2]]
+            falls = [exponential_integrals(z - theta, b - level)[1], 0 * z, b * fall[1] - fall[2]]
             late = busy.falling * jnp.stack(falls) + busy.above_threshold * jnp.stack([1, 1, b])
             _, mass, moment = exponential_integrals(slope, b)
             whole = jnp.stack([mass - exponential_integrals(slope, level)[1], 0, moment])
@@ -69,7 +68,7 @@ class ExitCourse(Course):
                 since > 0, course._invert(lambda z: transforms(z)[index], since, jnp.zeros(3), size), 0
             )
 
-        now, after_level, after_threshold = jax.vmap(part)(jnp.stack([0, level, b]), np.array([0, 0, 1]))
+        now, after_level, after_threshold = jax.vmap(part)(jnp.stack([0, level, b]), jnp.array([0, 0, 1]))
         sf, lost, wait = now.at[0].set(after_level[0]) + after_threshold
         return jnp.stack([jnp.where(w < b, sf, 0), jnp.where(course.threshold == jnp.inf, 0, lost), wait])
 
@@ -82,7 +81,7 @@ class AgeChainCourse(Course):
     ages: int = eqx.field(static=True)
 
     def measures(self, times: Array) -> dict[str, Array]:
-        waits = np.arange(1, self.ages + 1) / self.ageing
+        waits = jnp.arange(1, self.ages + 1) / self.ageing
         empty, lost, wait = self.arrivals._map(lambda t: self._leaving(t, waits), times).T
         return {
             "empty_probability": empty,
