@@ -1,17 +1,23 @@
 """Choose a queue's parameters by gradient."""
 
 from jaxq.optimize._age_costs import ExcessCost, StepCost
+from jaxq.optimize._allocate import Allocation, allocate
 from jaxq.optimize._exclusion import Exclusion, optimal_exclusion
 from jaxq.optimize._result import History, Status, TuneResult
+from jaxq.optimize._staff import Staffing, staff
 from jaxq.optimize._tune import tune
 
 __all__ = [
+    "Allocation",
     "ExcessCost",
     "Exclusion",
     "History",
+    "Staffing",
     "Status",
     "StepCost",
     "TuneResult",
+    "allocate",
     "optimal_exclusion",
+    "staff",
     "tune",
 ]

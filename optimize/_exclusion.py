@@ -110,7 +110,13 @@ def _iterate_policy(queue: Queue, penalty: Array, cost: AgeCost, method: AgeChai
     after_leaving = jnp.where(falls >= 0, phases.pmf[jnp.maximum(falls, 0)], 0)
     after_leaving = after_leaving.at[:, 0].set(-phases.excess[0, :size] / gamma)
     own, older = jnp.eye(size).at[0, 0].set(0), jnp.eye(size, k=1)
-    model = (after_leaving, _costs(cost, jnp.asarray(index + 1) / gamma), penalty * gamma / (gamma + mu), gamma, mu)
+    model = (
+        after_leaving,
+        _costs(cost, jnp.asarray(index + 1) / gamma),
+        penalty * gamma / (gamma + mu),
+        gamma,
+        mu,
+    )
 
     def values(policy: Array, model: tuple) -> Array:
         after_leaving, costs, price, gamma, mu = model
@@ -128,7 +134,9 @@ def _iterate_policy(queue: Queue, penalty: Array, cost: AgeCost, method: AgeChai
         return better, jnp.all(better == policy), rounds + 1
 
     unsettled = lambda state: ~state[1] & (state[2] < _MOST_IMPROVEMENTS)
-    policy, settled, _ = jax.lax.while_loop(unsettled, improve, (jnp.ones(size, bool), jnp.array(False), jnp.array(0)))
+    policy, settled, _ = jax.lax.while_loop(
+        unsettled, improve, (jnp.ones(size, bool), jnp.array(False), jnp.array(0))
+    )
     first, mean_cost = jnp.argmax(policy), values(policy, model)[0]
     binds = first == size - 1
     best = Exclusion(

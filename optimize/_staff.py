@@ -1,0 +1,184 @@
+"""The least number of servers that meets some targets."""
+
+import functools
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxq._distributions.phase_type import PhaseTypeFamily, is_exponential
+from jaxq._model import Queue, as_queue
+from jaxq._numerics.checks import as_real, is_traced, spoil
+from jaxq._numerics.roots import increasing_root
+from jaxq._numerics.special import epsilon
+from jaxq._steady.exact import within_limit
+from jaxq._steady.solve import exact_up_to, steady_state
+from jaxq.optimize._targets import Reached, Targets, can_diverge
+
+_SPARE_SERVERS = 3
+
+
+class Staffing(eqx.Module):
+    """A number of servers, and the measures that it reaches.
+
+    Attributes:
+        servers: the least whole number that meets every target, and 0 with no arrivals.
+        fractional_servers: where the binding target is just met, or 1 if one server is enough. It comes
+            from the default method, is differentiable, and may round to another number than `Exact()` finds.
+        confirmed: whether `servers` and the measures come from an exact solver.
+        threshold: the queue's own, or the tuned one.
+        service_level: at `within`, if that was given.
+    """
+
+    servers: Float[Array, ""]
+    fractional_servers: Float[Array, ""]
+    confirmed: Bool[Array, ""]
+    threshold: Float[Array, ""] | None
+    service_level: Float[Array, ""] | None
+    rejection_probability: Float[Array, ""]
+    wait_probability: Float[Array, ""]
+    mean_wait: Float[Array, ""]
+    utilization: Float[Array, ""]
+
+
+def staff(
+    queue: Queue,
+    *,
+    service_level: ArrayLike | None = None,
+    within: ArrayLike | None = None,
+    of: Literal["arrivals", "served"] = "arrivals",
+    max_rejection: ArrayLike | None = None,
+    max_mean_wait: ArrayLike | None = None,
+    max_utilization: ArrayLike | None = None,
+    tune_threshold: bool = False,
+    confirm: bool = True,
+) -> Staffing:
+    """The least number of servers that meets every target given.
+
+    Args:
+        queue: with Poisson arrivals. Its `servers` is ignored.
+        service_level: the least share to be served after a wait of at most `within`.
+        within: the time that goes with it.
+        of: whether that share is of `"arrivals"` or of `"served"` customers.
+        max_rejection: the most that may be lost.
+        max_mean_wait: over all arrivals.
+        max_utilization: the most that servers may be busy.
+        tune_threshold: also choose the threshold, so as to need the fewest servers. It needs a target
+            that limits losses and one that limits waits; a service level of arrivals is both.
+        confirm: settle the whole number with `Exact()`, if the queue is concrete, has phase-type
+            service and is within that solver's limit.
+
+    Example:
+        >>> queue = jaxq.Queue(arrival_rate=10, service=jaxq.Exponential(1))
+        >>> plan = jaxq.optimize.staff(queue, service_level=0.8, within=0.11)
+        >>> print(f"{plan.servers:.0f} {plan.fractional_servers:.2f} {plan.service_level:.3f}")
+        14 13.04 0.888
+    """
+    queue = as_multi_server(queue, "staff")
+    given = {
+        "service_level": service_level,
+        "max_rejection": max_rejection,
+        "max_mean_wait": max_mean_wait,
+        "max_utilization": max_utilization,
+    }
+    if all(value is None for value in given.values()):
+        raise ValueError(f"staff needs at least one target: {', '.join(given)}")
+    if service_level is not None and within is None:
+        raise ValueError("service_level needs within, the longest wait that counts")
+    if of not in ("arrivals", "served"):
+        raise ValueError(f"of must be 'arrivals' or 'served', got {of!r}")
+    numbers = {
+        name: None if value is None else as_real(name, value)
+        for name, value in (given | {"within": within}).items()
+    }
+    targets = Targets(**numbers, of=of, tune_threshold=tune_threshold)
+    if tune_threshold and (targets.most_lost() is None or (service_level is None and max_mean_wait is None)):
+        raise ValueError(
+            "tune_threshold needs a limit on losses and one on waits: a service_level of arrivals, or "
+            "max_rejection with a service_level or max_mean_wait"
+        )
+
+    plan = _search(queue, targets)
+    if is_traced(plan):
+        return plan
+    if not jnp.isfinite(plan.servers):
+        raise ValueError(f"no number of servers was found to meet these targets for {queue._describe()}")
+    if confirm and not plan.confirmed and isinstance(queue.service, PhaseTypeFamily):
+        return _confirmed(queue, targets, plan, queue.service.phases)
+    return plan
+
+
+def as_multi_server(queue: Queue, caller: str) -> Queue:
+    """Check that the queue can be solved for any number of servers."""
+    poisson = as_queue(queue).interarrival is None or is_exponential(queue.interarrival)
+    if (
+        not poisson
+        or queue.deadline is not None
+        or not (queue.waiting_room is None or is_exponential(queue.service))
+    ):
+        raise ValueError(
+            f"{caller} has no solver for {queue._describe()}. It takes Poisson arrivals with any service, "
+            "threshold and patience, and a waiting room with exponential service; use jaxq.simulate for others"
+        )
+    return queue
+
+
+@jax.jit
+def _search(queue: Queue, targets: Targets) -> Staffing:
+    queue = queue._replace(servers=jnp.ones(()))
+    reached = lambda servers: targets.reached(steady_state, queue._replace(servers=servers))
+    load = jax.lax.stop_gradient(queue._rate() * queue.service._moment(1))
+    # Square-root staffing near x = 1, and any number at all further out.
+    servers_at = lambda x: load + jnp.sqrt(load + 1) * (x - 1 / x) / 2
+
+    def slack(x: Array) -> Array:
+        servers = servers_at(x)
+        return jnp.minimum(reached(jnp.where(servers < 1, 1, servers)).slack, servers - 1)
+
+    fractional = servers_at(increasing_root(slack, 1.5, 1e-11))
+    rounding = 1e-10 * (1 + load) + 8 * epsilon() * jax.lax.stop_gradient(fractional)
+    fractional = jnp.where(fractional < 1 + rounding, 1, fractional)
+    servers = jnp.ceil(jax.lax.stop_gradient(fractional) - rounding)
+    # Exactly at its load, a queue that nobody leaves still grows for ever.
+    servers += (servers <= load + rounding) & can_diverge(queue) & (not targets.tune_threshold)
+    found = reached(servers)
+    idle = queue._rate() == 0
+    plan = Staffing(
+        jnp.where(idle, 0, servers), jnp.where(idle, 0, fractional), found.exact, **found.measures
+    )
+    return spoil(queue._is_valid() & targets._is_valid(), plan)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _exactly(queue: Queue, targets: Targets, most: int) -> Reached:
+    return targets.reached(lambda queue: exact_up_to(queue, most), queue)
+
+
+def _confirmed(queue: Queue, targets: Targets, plan: Staffing, phases: int) -> Staffing:
+    """Walk from the approximate answer to the least whole number that the exact solver accepts."""
+    servers = most = int(plan.servers)
+    found: dict[int, Reached] = {}
+    while True:
+        if not within_limit(phases, servers):
+            return plan
+        if not found or servers > most:
+            most = max(
+                count for count in range(servers, servers + _SPARE_SERVERS + 1) if within_limit(phases, count)
+            )
+        if servers not in found:
+            found[servers] = _exactly(queue._replace(servers=float(servers)), targets, most)
+        if jnp.isnan(found[servers].slack):
+            return plan
+        if found[servers].slack < 0:
+            servers += 1
+        elif servers > 1 and servers - 1 not in found:
+            servers -= 1
+        else:
+            return Staffing(
+                jnp.asarray(float(servers)),
+                plan.fractional_servers,
+                jnp.array(True),
+                **found[servers].measures,
+            )
