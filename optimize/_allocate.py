@@ -79,14 +79,16 @@ def allocate(
     least = np.where(rates == 0, 0, np.floor(loads + 1e-9) + 1 if can_diverge(queue) else 1)
     if least.sum() > budget:
         raise ValueError(
-            f"server_hours must be at least {least.sum() * length:g} to cover every interval, got {server_hours}"
+            f"server_hours must be at least {least.sum() * length:g} to cover every interval, "
+            f"got {server_hours}"
         )
     choices = math.ceil(np.max(loads + 8 * np.sqrt(loads) + 12 - least))
     spare = int(min(budget - least.sum(), choices * len(rates)))
     choices = min(choices, spare + 1)
     if len(rates) * spare * choices > _MOST_STEPS:
         raise ValueError(
-            f"{len(rates):,} intervals and {spare:,} spare server-intervals are too many to search; split the day"
+            f"{len(rates):,} intervals and {spare:,} spare server-intervals are too many to search; "
+            "split the day"
         )
 
     time = None if within is None else NON_NEGATIVE.admit("within", within, 0)
@@ -118,7 +120,7 @@ class _Value(eqx.Module):
 
 
 def _best_choices(gains: np.ndarray, budget: int) -> np.ndarray:
-    """One column for each row, with the largest total gain among those whose indices sum to at most `budget`."""
+    """One column for each row: the largest total gain whose column numbers sum to at most `budget`."""
     best, picks = np.zeros(budget + 1), np.zeros((len(gains), budget + 1), np.int32)
     for row, pick in zip(gains, picks, strict=True):
         before, best = best, best + row[0]

@@ -120,7 +120,7 @@ def as_multi_server(queue: Queue, caller: str) -> Queue:
     ):
         raise ValueError(
             f"{caller} has no solver for {queue._describe()}. It takes Poisson arrivals with any service, "
-            "threshold and patience, and a waiting room with exponential service; use jaxq.simulate for others"
+            "threshold and patience, and a waiting room with exponential service; otherwise use jaxq.simulate"
         )
     return queue
 
