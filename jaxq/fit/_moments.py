@@ -10,6 +10,8 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
 from jaxq._distributions.phase_type import Coxian
+from jaxq.fit._coxian import CoxianLaw
+from jaxq.fit._observations import Observations, as_times, mean_of
 
 _TOLERANCE = 1e-9  # relative, on each moment
 
@@ -22,11 +24,13 @@ class MomentFit:
         distribution: the fitted distribution, in the samples' time unit.
         moments_matched: 3, 2, or 1 when the samples vary too little for the phases allowed.
         note: a sentence saying what was matched and, if not three moments, why.
+        ks_distance: the largest gap between the fitted and the observed distribution function.
     """
 
     distribution: Coxian
     moments_matched: int
     note: str
+    ks_distance: float
 
 
 def moments(samples: ArrayLike, *, max_phases: int = 10) -> MomentFit:
@@ -49,23 +53,13 @@ def moments(samples: ArrayLike, *, max_phases: int = 10) -> MomentFit:
     """
     if not isinstance(max_phases, int | np.integer) or max_phases < 2:
         raise ValueError(f"max_phases is {max_phases!r}; it must be an integer of at least 2")
-    values = _checked(samples)
-    mean = float(np.mean(values / values.max()) * values.max())
+    values = as_times("samples", samples)
+    mean = mean_of(values)
     second, third = (float(np.mean((values / mean) ** k)) for k in (2, 3))
     stages, matched, note = _match(second, third, max_phases)
-    return MomentFit(stages.coxian(mean), matched, note)
-
-
-def _checked(samples: ArrayLike) -> np.ndarray:
-    values = np.asarray(samples, dtype=np.float64)
-    if values.ndim != 1 or values.size < 2:
-        raise ValueError(f"samples has shape {values.shape}; it must be a sequence of at least 2 values")
-    bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
-    if bad.size:
-        raise ValueError(f"samples[{bad[0]}] is {values[bad[0]]}; every sample must be finite and at least 0")
-    if not values.any():
-        raise ValueError("samples are all 0; at least one must be positive")
-    return values
+    law = stages.law()
+    distance = Observations.of(values).ks_distance(law)
+    return MomentFit(Coxian(law.rates / mean, law.continue_probs), matched, note, distance)
 
 
 class _Stages(NamedTuple):
@@ -84,12 +78,12 @@ class _Stages(NamedTuple):
         own = (sum(math.comb(n, i) * head[i] * tail[n - i] for i in range(n + 1)) for n in (1, 2, 3))
         return all(math.isclose(a, b, rel_tol=_TOLERANCE) for a, b in zip(own, targets, strict=False))
 
-    def coxian(self, time_unit: float) -> Coxian:
-        means = np.array([self.u] * self.j + [self.v] * self.k) * time_unit
+    def law(self) -> CoxianLaw:
+        means = np.array([self.u] * self.j + [self.v] * self.k)
         continue_probs = np.ones(means.size - 1)
         if self.k:
             continue_probs[self.j - 1] = self.p
-        return Coxian(1 / means, continue_probs)
+        return CoxianLaw(1 / means, continue_probs)
 
 
 def _match(second: float, third: float, max_phases: int) -> tuple[_Stages, int, str]:

@@ -1,0 +1,87 @@
+"""A Coxian law on the host, with the gradient of its likelihood.
+
+`exp(G·t)` is a product of the matrices `exp(G·h·2^b)` over the binary digits of `t/h`. Nothing is
+subtracted, so both tails keep their relative accuracy, and equal rates need no special care.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxq.fit._observations import TINY
+
+_DIGITS = 52
+
+
+class CoxianLaw(NamedTuple):
+    rates: np.ndarray
+    continue_probs: np.ndarray
+
+    def logpdf(self, x: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(self._at(x) @ self.generator()[:, -1], TINY))
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        return self._at(x)[:, -1]
+
+    def sf(self, x: np.ndarray) -> np.ndarray:
+        return self._at(x)[:, :-1].sum(axis=1)
+
+    def mean_by_phase(self) -> np.ndarray:
+        return np.cumprod(np.append(1.0, self.continue_probs)) / self.rates
+
+    def generator(self) -> np.ndarray:
+        """Over the phases and, last, the absorbing state."""
+        onward = np.append(self.continue_probs, 0.0)
+        matrix = np.diag(np.append(-self.rates, 0.0)) + np.diag(self.rates * onward, 1)
+        matrix[:-1, -1] = self.rates * (1 - onward)
+        return matrix
+
+    def _at(self, x: np.ndarray) -> np.ndarray:
+        clock = Clock.of(x)
+        state = np.eye(1, self.rates.size + 1).repeat(x.size, axis=0)
+        for digit, power in zip(clock.digits, clock.powers(self.generator()), strict=True):
+            state = np.where(digit, state @ power, state)
+        return state
+
+
+class Clock(NamedTuple):
+    """Times written in binary."""
+
+    tick: float
+    digits: np.ndarray  # (digit, time, 1), the lowest first
+
+    @classmethod
+    def of(cls, times: np.ndarray) -> "Clock":
+        tick = (times.max(initial=0.0) or 1.0) / (2**_DIGITS - 1)
+        ticks = np.minimum(np.round(times / tick).astype(np.int64), 2**_DIGITS - 1)
+        return cls(tick, np.array([ticks >> b & 1 == 1 for b in range(_DIGITS)])[..., None])
+
+    def powers(self, generator: np.ndarray) -> list[np.ndarray]:
+        """`exp(generator·tick·2^b)` for a triangular generator, whose diagonal is known exactly."""
+        power, powers = generator * self.tick, []
+        for diagonal in np.exp(np.outer(self.tick * 2.0 ** np.arange(_DIGITS), generator.diagonal())):
+            power.flat[:: len(power) + 1] = diagonal
+            powers.append(power)
+            power = power.dot(power)
+        return powers
+
+
+def grouped_likelihood(generator: np.ndarray, edges: Clock, counts: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log-likelihood of `counts` between consecutive edges, and its gradient in the generator."""
+    powers = edges.powers(generator)
+    states = [np.eye(1, len(generator)).repeat(counts.size + 1, axis=0)]
+    for digit, power in zip(edges.digits, powers, strict=True):
+        states.append(np.where(digit, states[-1].dot(power), states[-1]))
+    below, above = states[-1][:, -1], states[-1][:, :-1].sum(axis=1)
+    early = below[1:] < 0.5
+    probabilities = np.maximum(np.where(early, np.diff(below), -np.diff(above)), 1e-200)
+
+    # The same steps backwards.
+    weights = counts / probabilities
+    d_state, d_power = np.zeros_like(states[0]), np.zeros_like(generator)
+    d_state[:, -1] = -np.diff(weights * early, prepend=0, append=0)
+    d_state[:, :-1] = np.diff(weights * ~early, prepend=0, append=0)[:, None]
+    for digit, power, state in zip(edges.digits[::-1], powers[::-1], states[-2::-1], strict=True):
+        d_power = d_power.dot(power.T) + power.T.dot(d_power) + state.T.dot(d_state * digit)
+        d_state = np.where(digit, d_state.dot(power.T), d_state)
+    return float(counts @ np.log(probabilities)), d_power * edges.tick
