@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint
+.PHONY: demo test test-all bench lint
 
 demo: .venv/installed
 	mkdir -p build
@@ -14,6 +14,10 @@ test: .venv/installed
 
 test-all: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist worksteal --thorough
+
+bench: .venv/installed
+	$(BIN)/python benchmarks/kernels.py
+	$(BIN)/python benchmarks/peers.py
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -31,7 +31,8 @@ from jaxq._steady.age_chain import AgeChainState
 from jaxq._steady.erlang import erlang_b, erlang_c
 from jaxq._steady.result import SteadyState
 from jaxq._steady.solve import steady_state
-from jaxq._sweep import sweep
+from jaxq._sweep.collect import BestPoint
+from jaxq._sweep.sweep import SweepOptions, sweep
 from jaxq._transient.result import Transient
 from jaxq._transient.solve import transient
 
@@ -40,6 +41,7 @@ __all__ = [
     "AgeChainState",
     "ApproximationI",
     "ApproximationII",
+    "BestPoint",
     "BusyPeriod",
     "BusyPeriodSimulation",
     "Coxian",
@@ -61,6 +63,7 @@ __all__ = [
     "Simulation",
     "SteadyState",
     "Stehfest",
+    "SweepOptions",
     "Talbot",
     "Transient",
     "TransientSimulation",

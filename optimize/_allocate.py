@@ -12,7 +12,7 @@ from jaxq._distributions.base import Reals
 from jaxq._model import Queue
 from jaxq._numerics.checks import NON_NEGATIVE, POSITIVE, is_traced
 from jaxq._steady.solve import steady_state
-from jaxq._sweep import sweep
+from jaxq._sweep.sweep import sweep
 from jaxq.optimize._staff import as_multi_server
 from jaxq.optimize._targets import can_diverge
 

@@ -65,3 +65,21 @@ def test_an_empty_axis_gives_an_empty_grid():
 def test_bad_axes_are_named(axes, message):
     with pytest.raises(ValueError, match=message):
         jaxq.sweep(lambda x: x, **axes)
+
+
+def test_reductions_and_progress():
+    x, y, seen = np.linspace(-1, 1, 301), np.arange(400.0), []
+    fn = lambda x, y: jnp.where(y == 7, jnp.nan, (x - 0.5) ** 2 + (y - 123) ** 2)
+    best = jaxq.sweep(fn, jaxq.SweepOptions(reduce="min", progress=lambda *both: seen.append(both)), x=x, y=y)
+    assert (best.index, best.skipped, best.point["y"], best.value) == ((225, 123), 301, 123, pytest.approx(0))
+    assert len(seen) > 1 and seen == sorted(seen) and seen[-1] == (120_400, 120_400)
+    assert jaxq.sweep(fn, jaxq.SweepOptions(reduce="max"), x=x, y=y).index == (0, 399)
+    means = jaxq.sweep(lambda x, y: (x * x, y > 99), jaxq.SweepOptions(reduce="mean"), x=x, y=y)
+    assert_allclose(means, [np.mean(x * x), 0.75])
+    with pytest.raises(ValueError, match="returns one number"):
+        jaxq.sweep(lambda x: (x, x), jaxq.SweepOptions(reduce="min"), x=x)
+
+
+def test_the_callers_precision_reaches_every_thread():
+    with jax.enable_x64(False):
+        assert jaxq.sweep(lambda x: x / 3, x=np.arange(5000.0)).dtype == np.float32

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxq._distributions.base import Duration, Reals
 from jaxq._model import Queue
 from jaxq._numerics.checks import FINITE, NON_NEGATIVE, as_real, is_traced, spoil
+from jaxq._numerics.devices import spread
 from jaxq._simulation.step import Customer
 
 
@@ -73,7 +74,8 @@ def draw(
     else:
         gap = jnp.where(queue._rate() == 0, jnp.inf, jax.random.exponential(gap_key, shape) / queue._rate())
     service = sampled(queue.service, service_key) if trace.services is None else recorded(trace.services)
-    return Customer(gap, service, None if queue.patience is None else sampled(queue.patience, patience_key))
+    patience = None if queue.patience is None else sampled(queue.patience, patience_key)
+    return jax.tree.map(spread, Customer(gap, service, patience))
 
 
 def is_overloaded(queue: Queue, trace: Trace) -> Bool[Array, ""]:

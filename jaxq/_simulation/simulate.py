@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxq._distributions.base import Reals
 from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import LIMIT, POSITIVE, Rule, as_count, as_real, is_traced, spoil
+from jaxq._numerics.devices import on_every_device
 from jaxq._simulation.customers import Trace, as_trace, is_overloaded
 from jaxq._simulation.estimates import estimate, is_narrow, student_quantiles, with_overload
 from jaxq._simulation.finite import simulate_periods, simulate_times
@@ -142,13 +143,16 @@ def simulate(  # type: ignore[misc]
             raise ValueError(f"{name} does not go with {mode}; it goes with {homes}")
     queue, key = as_queue(queue), _as_key(key)
     servers, level = _count_servers(queue, max_servers), _setting("confidence", confidence, _CONFIDENCE)
-    if times is not None:
-        count = as_count("replications", given.get("replications", _TRANSIENT_REPLICATIONS), 2)
-        return simulate_times(queue, key, times, initial_customers, initial_work, count, servers, level)
-    if busy_periods is not None:
-        most = _count_customers(given.get("customers", _PERIOD_CUSTOMERS), Trace(None, None))
-        return simulate_periods(queue, key, most, as_count("busy_periods", busy_periods, 2), servers, level)
-    return _simulate_steady(queue, key, servers, level, **given)
+    with on_every_device(queue, key, times, given):
+        if times is not None:
+            count = as_count("replications", given.get("replications", _TRANSIENT_REPLICATIONS), 2)
+            return simulate_times(queue, key, times, initial_customers, initial_work, count, servers, level)
+        if busy_periods is not None:
+            most = _count_customers(given.get("customers", _PERIOD_CUSTOMERS), Trace(None, None))
+            return simulate_periods(
+                queue, key, most, as_count("busy_periods", busy_periods, 2), servers, level
+            )
+        return _simulate_steady(queue, key, servers, level, **given)
 
 
 def _simulate_steady(

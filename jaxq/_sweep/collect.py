@@ -1,0 +1,73 @@
+"""What becomes of a sweep's blocks: the whole grid, its mean or its best point."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+# The flat index of a block's first point, and its outputs in NumPy.
+Blocks = Iterable[tuple[int, PyTree]]
+
+
+class BestPoint(eqx.Module):
+    """The best point of a sweep. Of equals, it is the first.
+
+    Attributes:
+        value: the least or greatest value, or NaN if every point gave NaN.
+        point: the arguments there.
+        index: its place along each axis.
+        skipped: how many points gave NaN.
+    """
+
+    value: Float[Array, ""]
+    point: dict[str, Any]
+    index: tuple[int, ...]
+    skipped: int
+
+
+def whole_grid(blocks: Blocks, shape: tuple[int, ...], outputs: PyTree) -> PyTree:
+    size = math.prod(shape)
+    grid = jax.tree.map(lambda leaf: _aligned_empty((size, *leaf.shape), leaf.dtype), outputs)
+    for start, block in blocks:
+        for whole, part in zip(jax.tree.leaves(grid), jax.tree.leaves(block), strict=True):
+            whole[start : start + len(part)] = part
+    return jax.tree.map(
+        lambda leaf: jax.device_put(leaf.reshape(shape + leaf.shape[1:]), may_alias=True), grid
+    )
+
+
+def mean(blocks: Blocks, size: int, outputs: PyTree) -> PyTree:
+    sums = jax.tree.map(lambda leaf: np.zeros(leaf.shape, np.result_type(leaf.dtype, np.float64)), outputs)
+    for _, block in blocks:
+        sums = jax.tree.map(lambda total, part: total + part.sum(axis=0, dtype=total.dtype), sums, block)
+    return jax.tree.map(lambda total: jnp.asarray(total / size), sums)
+
+
+def best(blocks: Blocks, shape: tuple[int, ...], axes: dict[str, PyTree], sign: int) -> BestPoint:
+    """The least point for a `sign` of 1, and the greatest for -1."""
+    value, place, skipped = np.nan, 0, 0
+    for start, values in blocks:
+        known = np.flatnonzero(~np.isnan(values))
+        skipped += len(values) - len(known)
+        if len(known):
+            i = known[(np.argmin if sign > 0 else np.argmax)(values[known])]
+            if not (values[i] >= value if sign > 0 else values[i] <= value):
+                value, place = values[i], start + i
+    index = tuple(map(int, np.unravel_index(place, shape)))
+    point = {
+        name: jax.tree.map(lambda leaf, i=i: leaf[i], axis)
+        for (name, axis), i in zip(axes.items(), index, strict=True)
+    }
+    return BestPoint(jnp.asarray(value), point, index, skipped)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX takes over an array on a 64-byte boundary without copying it."""
+    raw = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + len(raw) - 64].view(dtype).reshape(shape)

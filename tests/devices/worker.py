@@ -1,0 +1,57 @@
+"""Run sweeps, batched tuning and a simulation, and print the answers: worker.py DEVICES [ADDRESS RANK]."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
+if len(sys.argv) > 2:
+    address, rank = sys.argv[2], int(sys.argv[3])
+    jax.distributed.initialize(
+        address,
+        2,
+        rank,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
+        initialization_timeout=60,
+    )
+
+import jaxq  # noqa: E402
+from jaxq._sweep import blocks  # noqa: E402
+
+
+def queue(rate, threshold):
+    return jaxq.Queue(arrival_rate=rate, service=jaxq.Erlang(2, 2), threshold=threshold)
+
+
+def wait(rate, threshold):
+    return jaxq.steady_state(queue(rate, threshold)).mean_wait
+
+
+def tuned(centre):
+    return jaxq.optimize.tune(lambda x: (x - centre) ** 2 + 1 / x, 1.0, bounds=(0.1, None)).params
+
+
+def counting_devices(*args, compiled_block=blocks.compiled_block):
+    program = compiled_block(*args)
+    swept_on.add(len(jax.tree.leaves(program.output_shardings)[0].device_set))
+    return program
+
+
+swept_on, blocks.compiled_block = set(), counting_devices
+
+
+grid = {"rate": np.linspace(0.5, 1.5, 7), "threshold": np.linspace(0, 3, 11)}
+simulated = jaxq.simulate(queue(0.9, 2.0), jax.random.key(0), customers=500, replications=8).mean_wait
+answers = {
+    "sweep": jaxq.sweep(wait, **grid).ravel().tolist(),
+    "mean": jaxq.sweep(wait, jaxq.SweepOptions(reduce="mean"), **grid).item(),
+    "tune": jaxq.sweep(tuned, centre=np.linspace(1, 3, 5)).tolist(),
+    "simulate": np.asarray(simulated).item(),
+}
+used = [*swept_on, len(simulated.sharding.device_set)]
+print(json.dumps([answers, used]))
