@@ -10,8 +10,6 @@ import numpy as np
 
 from jaxq.fit._observations import TINY
 
-_DIGITS = 52
-
 
 class CoxianLaw(NamedTuple):
     rates: np.ndarray
@@ -51,15 +49,19 @@ class Clock(NamedTuple):
     digits: np.ndarray  # (digit, time, 1), the lowest first
 
     @classmethod
-    def of(cls, times: np.ndarray) -> "Clock":
-        tick = (times.max(initial=0.0) or 1.0) / (2**_DIGITS - 1)
-        ticks = np.minimum(np.round(times / tick).astype(np.int64), 2**_DIGITS - 1)
-        return cls(tick, np.array([ticks >> b & 1 == 1 for b in range(_DIGITS)])[..., None])
+    def of(cls, times: np.ndarray, length: int = 52) -> "Clock":
+        tick = (times.max(initial=0.0) or 1.0) / (2**length - 1)
+        ticks = np.minimum(np.round(times / tick).astype(np.int64), 2**length - 1)
+        return cls(tick, np.array([ticks >> b & 1 == 1 for b in range(length)])[..., None])
 
     def powers(self, generator: np.ndarray) -> list[np.ndarray]:
         """`exp(generator·tick·2^b)` for a triangular generator, whose diagonal is known exactly."""
-        power, powers = generator * self.tick, []
-        for diagonal in np.exp(np.outer(self.tick * 2.0 ** np.arange(_DIGITS), generator.diagonal())):
+        # One jump at most in a tick, with the exact chance of it, so that no probability is made or lost.
+        rates = np.maximum(-generator.diagonal(), 1e-100)[:, None]
+        power, powers = generator * -np.expm1(-rates * self.tick) / rates, []
+        for diagonal in np.exp(
+            np.outer(self.tick * 2.0 ** np.arange(len(self.digits)), generator.diagonal())
+        ):
             power.flat[:: len(power) + 1] = diagonal
             powers.append(power)
             power = power.dot(power)

@@ -59,6 +59,9 @@ def patience(waits: ArrayLike, abandoned: ArrayLike, family: type[Duration] | st
     `∏ pdf(wait)` over those who abandoned times `∏ sf(wait)` over the others. `ks_distance` is taken
     from the estimate of Kaplan and Meier (1958), as far as √n customers are still waiting.
 
+    Customers who abandoned with a wait of 0 never joined the queue. They are left out, and the note
+    counts them, unless rounding explains their number.
+
     Args:
         waits: the wait of every customer, served or not.
         abandoned: for each, whether the customer left unserved.
@@ -79,10 +82,17 @@ def patience(waits: ArrayLike, abandoned: ArrayLike, family: type[Duration] | st
         raise ValueError("nobody abandoned, so the waits show only that patience is longer than they are")
     if not values[flags].any():
         raise ValueError("everyone who abandoned has a wait of 0, which says nothing of how long others stay")
-    data = Observations.of(values, flags)
+    data, at_once = Observations.of(values, flags), flags & (values == 0)
+    # Rounding explains some waits of 0, but not many more than at the next step.
+    never_queued = at_once.any() and (not data.step or at_once.sum() > 3 * data.ended[1] + 5)
+    if never_queued:
+        values, flags = values[~at_once], flags[~at_once]
+        data = Observations.of(values, flags)
     fitted = _best(data, family)
     note = f"{fitted.note} {flags.sum():,} of {flags.size:,} abandoned"
     note += ", too few for a firm estimate." if flags.sum() < _FEW else "."
+    if never_queued:
+        note += f" Left out are {at_once.sum():,} who abandoned with a wait of 0, and so never queued."
     if (survival := data.survival())[-1] > 0.1:
         note += (
             f" {survival[-1]:.0%} would outlast all but the longest waits, "

@@ -12,8 +12,9 @@ from jaxq.fit._observations import Observations, as_times
 from jaxq.fit._result import Fit, assess
 
 _MOST_PHASES = 50
-_BINS_PER_DOUBLING = 8
+_BINS_PER_DOUBLING = 6
 _SHORTEST = 1e-6  # of the mean; shorter times share a bin
+_SPARE_DIGITS = 12  # of the shortest edge
 _TRIES = 2  # phases added in vain before the search ends
 _BOUND = 14.0  # on log rates
 
@@ -81,7 +82,8 @@ def _bins(data: Observations) -> tuple[Clock, np.ndarray]:
     if data.step:
         edges = high[0] + data.step * np.ceil((edges - high[0]) / data.step)
     edges = np.unique(np.append(edges[edges > first / 2], 0.0))
-    return Clock.of(edges), np.histogram((low + high) / 2, edges, weights=data.ended)[0]
+    digits = math.ceil(math.log2(edges[-1] / edges[1])) + _SPARE_DIGITS
+    return Clock.of(edges, digits), np.histogram((low + high) / 2, edges, weights=data.ended)[0]
 
 
 def _starts(law: CoxianLaw, longest: float, count: int) -> Iterator[CoxianLaw]:
@@ -105,7 +107,7 @@ def _climb(start: CoxianLaw, edges: Clock, counts: np.ndarray) -> tuple[float, C
         jac=True,
         method="L-BFGS-B",
         bounds=[(-_BOUND, _BOUND)] * size + [(1e-6, None)] * (size - 1),
-        options={"maxfun": 150, "maxcor": 30, "ftol": min(1e-3 / total, 1e-6)},
+        options={"maxfun": 150, "maxcor": 30, "ftol": min(2e-3 / total, 1e-6)},
     )
     return found.fun * total, _law_at(found.x)
 
