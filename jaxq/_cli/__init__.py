@@ -7,10 +7,12 @@ import click
 import jax
 
 from jaxq._cli._errors import InputError
+from jaxq._cli._evaluate import evaluate
+from jaxq._cli._fit import fit
 from jaxq._cli._tune import tune
 
 
-@click.group(commands=[tune], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=[evaluate, fit, tune], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="jaxq")
 def jaxq() -> None:
     """Plan a queue from its log."""

@@ -1,4 +1,4 @@
-"""Reading one column of a table as service times."""
+"""Reading one column of a table as numbers, durations or service times."""
 
 import dataclasses
 import datetime
@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxq._cli._errors import InputError
 from jaxq._cli._files import Cell
-from jaxq._cli._table import Skipped, Table
+from jaxq._cli._table import TOO_WIDE, Skipped, Table
+from jaxq._cli._text import name_lines
 from jaxq._cli._units import HOUR, SECONDS_IN, format_duration, parse_duration, tidy
 
 _UNIT_NAMES = {1e-3: "milliseconds", 1.0: "seconds", 60.0: "minutes", HOUR: "hours", 24 * HOUR: "days"}
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
 _FEW = 100
+_FAR = 20
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -30,32 +32,57 @@ _DIGITS = re.compile(r"[0-9.,]*[0-9](?:[ '’][0-9]{3}[0-9.,]*)*")
 class ServiceTimes:
     column: str
     seconds: np.ndarray
+    lines: list[int]
     skipped: Skipped
     notes: list[str]  # how the file was read
     warnings: list[str]  # why the times may not be what the user thinks
 
 
-def read_service_times(
-    table: Table, name: str | None, *, unit: float | None = None, decimal: str | None = None
-) -> ServiceTimes:
-    """The positive durations in a column. `unit` is the length in seconds of a bare 1."""
-    index = table.find(name, "--service-column")
-    column = table.columns[index]
-    cells = {row.line: row.cells[index] if index < len(row.cells) else "" for row in table.rows}
-    cells = {line: tidy(cell) if isinstance(cell, str) else cell for line, cell in cells.items()}
-    texts = {line: cell for line, cell in cells.items() if isinstance(cell, str)}
-    decimal = decimal or _decimal_mark(texts, table.delimiter)
-    notes = table.notes + (_assumptions(cells, decimal, _unit_in(column)) if unit is None else [])
-    unit = unit or _unit_in(column)
+def read_numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
+    """A number for every row, or NaN."""
+    cells, decimal = _tidy_cells(table, index, decimal)
+    number = lambda cell: (
+        isinstance(cell, float) or (isinstance(cell, str) and _NUMBER[decimal].fullmatch(cell))
+    )
+    values = {cell: _seconds(cell, 1.0, decimal) if number(cell) else math.nan for cell in set(cells)}
+    return np.array([values[cell] for cell in cells])
 
+
+def read_durations(
+    table: Table, index: int, unit: float | None, decimal: str | None, option: str
+) -> tuple[np.ndarray, list[str]]:
+    """Signed seconds for every row, or NaN, and what was assumed. `unit` is the length of a bare 1."""
+    cells, decimal = _tidy_cells(table, index, decimal)
+    named = unit_in(table.columns[index])
+    values = {cell: _seconds(cell, unit or named, decimal) for cell in set(cells)}
+    notes = _assumptions(list(values), decimal, named, option) if unit is None else []
+    return np.array([values[cell] for cell in cells]), notes
+
+
+def _tidy_cells(table: Table, index: int, decimal: str | None) -> tuple[list[Cell], str]:
+    cells = [tidy(cell) if isinstance(cell, str) else cell for cell in table.cells(index)]
+    first_lines: dict[str, int] = {}
+    for row, cell in zip(table.rows, cells, strict=True):
+        if isinstance(cell, str):
+            first_lines.setdefault(cell, row.line)
+    return cells, decimal or _decimal_mark(
+        {line: text for text, line in first_lines.items()}, table.delimiter
+    )
+
+
+def service_times(
+    table: Table, index: int, *, unit: float | None = None, decimal: str | None = None
+) -> ServiceTimes:
+    """The positive durations in a column."""
+    column = table.columns[index]
+    durations, notes = read_durations(table, index, unit, decimal, "--service-unit")
     skipped = {reason: list(lines) for reason, lines in table.skipped.items()}
     times = {}
-    for line, cell in cells.items():
-        seconds = _seconds(cell, unit, decimal)
+    for row, cell, seconds in zip(table.rows, table.cells(index), durations.tolist(), strict=True):
         if 0 < seconds < math.inf:
-            times[line] = seconds
+            times[row.line] = seconds
         else:
-            skipped.setdefault(_fault(cell, seconds), []).append(line)
+            skipped.setdefault(_fault(cell, seconds), []).append(row.line)
     if _ends_with_total(table, times):
         skipped.setdefault("total or average", []).append(times.popitem()[0])
     if len(times) < 2:
@@ -63,10 +90,11 @@ def read_service_times(
         raise InputError(
             f"a fit needs at least 2 service times, and column {column!r} has {len(times)}{reasons}"
         )
-    return ServiceTimes(column, np.array(list(times.values())), skipped, notes, _warnings(times, skipped))
+    kept = np.array(list(times.values()))
+    return ServiceTimes(column, kept, list(times), skipped, table.notes + notes, _warnings(times, skipped))
 
 
-def _unit_in(column: str) -> float:
+def unit_in(column: str) -> float:
     """The unit that ends a name like `handle_ms`, `talkMinutes` or `Talk (hh:mm)`; otherwise seconds."""
     words = re.findall(r"[a-z:]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).lower())
     last = words[-1] if words else ""
@@ -76,13 +104,13 @@ def _unit_in(column: str) -> float:
     return SECONDS_IN.get(last, 1.0) if len(last) > 1 or column.endswith((")", "]")) else 1.0
 
 
-def _assumptions(cells: dict[int, Cell], decimal: str, unit: float) -> list[str]:
-    texts = [cell for cell in cells.values() if isinstance(cell, str)]
+def _assumptions(cells: list[Cell], decimal: str, unit: float, option: str) -> list[str]:
+    texts = [cell for cell in cells if isinstance(cell, str)]
     notes = []
-    if any(isinstance(cell, float) for cell in cells.values()) or any(map(_NUMBER[decimal].fullmatch, texts)):
-        notes.append(f"Numbers were read as {_UNIT_NAMES[unit]}; --service-unit sets another unit.")
+    if any(isinstance(cell, float) for cell in cells) or any(map(_NUMBER[decimal].fullmatch, texts)):
+        notes.append(f"Numbers were read as {_UNIT_NAMES[unit]}; {option} sets another unit.")
     if unit != HOUR and any(re.fullmatch(r"[0-9]+:[0-9]{2}", text) for text in texts):
-        notes.append("Times like 4:00 were read as minutes and seconds; --service-unit h makes them hours.")
+        notes.append(f"Times like 4:00 were read as minutes and seconds; {option} h makes them hours.")
     return notes
 
 
@@ -147,7 +175,7 @@ def _seconds(cell: Cell, unit: float, decimal: str) -> float:
 
 
 def _fault(cell: Cell, seconds: float) -> str:
-    if cell in _MISSING:
+    if tidy(str(cell)) in _MISSING:
         return "no value"
     if seconds == 0:
         return "zero (not served)"
@@ -165,6 +193,15 @@ def _ends_with_total(table: Table, times: dict[int, float]) -> bool:
     )
 
 
+def outliers(lines: list[int], values: np.ndarray, what: str) -> list[str]:
+    """A warning of the values that are far beyond nine in ten of the others, if there are any."""
+    usual = np.quantile(values, 0.9, method="lower")
+    far = [line for line, value in zip(lines, values, strict=True) if value > _FAR * usual > 0]
+    if not far:
+        return []
+    return [f"The {what} on {name_lines(far)} is over {_FAR} times most others; check that it is real."]
+
+
 def _warnings(times: dict[int, float], skipped: Skipped) -> list[str]:
     warnings = []
     if len(times) < _FEW:
@@ -175,7 +212,9 @@ def _warnings(times: dict[int, float], skipped: Skipped) -> list[str]:
             f"The service time on line {line}, {format_duration(longest)}, weighs more in the second moment "
             "than all the others together; check that it is real."
         )
-    unread = len(skipped.get("not a duration", [])) + len(skipped.get("more cells than the header", []))
+    else:
+        warnings += outliers(list(times), np.array(list(times.values())), "service time")
+    unread = len(skipped.get("not a duration", [])) + len(skipped.get(TOO_WIDE, []))
     if unread > len(times) / 20:
         warnings.append(f"{unread:,} rows could not be read; the fit is biased if they differ from the rest.")
     return warnings

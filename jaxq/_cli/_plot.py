@@ -1,37 +1,16 @@
 """Cost against threshold, for the plan and its neighbours."""
 
-import importlib.util
-import io
 import math
-import os
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxq._cli._costs import Problem
-from jaxq._cli._errors import InputError
 from jaxq._cli._plan import Plan
 from jaxq._cli._units import HOUR
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_FORMATS = (".png", ".svg", ".pdf")
-
-
-def check_target(target: Path, log: Path) -> None:
-    """Refuse now what would otherwise fail, or do harm, after the search."""
-    if os.path.exists(target) and os.path.exists(log) and target.samefile(log):
-        raise InputError(f"--plot {target} is the log itself; choose another file")
-    if target.suffix.lower() not in _FORMATS:
-        raise InputError(f"--plot {target} must end in one of {', '.join(_FORMATS)}")
-    if os.path.isdir(target):
-        raise InputError(f"--plot {target} is a folder; name a file")
-    if not (os.path.isdir(target.parent) and os.access(target.parent, os.W_OK)):
-        raise InputError(f"--plot {target} is not in a folder that exists and can be written to")
-    if importlib.util.find_spec("matplotlib") is None:
-        raise InputError("--plot needs matplotlib; install it with: pip install matplotlib")
 
 
 def draw(problem: Problem, plan: Plan, mean_seconds: float) -> "Figure":
@@ -72,16 +51,3 @@ def draw(problem: Problem, plan: Plan, mean_seconds: float) -> "Figure":
     axes.grid(alpha=0.3)
     axes.legend()
     return figure
-
-
-def save(figure: "Figure", target: Path) -> None:
-    """Write the whole file or leave the old one as it was."""
-    image = io.BytesIO()
-    figure.savefig(image, format=target.suffix[1:].lower(), dpi=150)
-    partial = target.with_name(f".jaxq-{os.getpid()}.partial")
-    try:
-        partial.write_bytes(image.getvalue())
-        partial.replace(target)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise InputError(f"cannot write {target}: {error.strerror}") from None

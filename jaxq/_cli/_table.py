@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,8 +12,10 @@ from jaxq._cli._files import Cell, Row
 from jaxq._cli._units import tidy
 
 _HEAD = 200  # lines searched for the header
-_NUMERIC = re.compile(r"[-+]?[.,]?[0-9][-+0-9.,:/' eE]*")
+_NUMERIC = re.compile(r"[-+]?[.,]?[0-9][-+0-9.,:/' eE]*|[0-9][-0-9./T ]*:[0-9]{2}.*")
 _SUMMARY = re.compile(r"(grand |sub-? ?)?(totals?|totale|totaal|sum|summe|gesamt|average|avg|mean) ?:?")
+
+TOO_WIDE = "more cells than the header"
 
 Skipped = dict[str, list[int]]  # line numbers by reason
 
@@ -25,14 +27,26 @@ class Table:
     skipped: Skipped
     delimiter: str | None  # None for a workbook
     notes: list[str]
+    too_wide: list[Row]  # among the skipped, but still rows of data
+
+    @property
+    def listing(self) -> str:
+        return ", ".join(column or "(unnamed)" for column in self.columns)
+
+    def cells(self, index: int) -> list[Cell]:
+        return [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
+
+    def skip(self, skipped: Skipped, reason: str, flags: Iterable[bool]) -> None:
+        """Record the lines of the rows that are flagged."""
+        if lines := [row.line for row, flag in zip(self.rows, flags, strict=True) if flag]:
+            skipped[reason] = sorted({*skipped.get(reason, []), *lines})
 
     def find(self, name: str | None, option: str) -> int:
         """The index of the column with this name or number; with no name, of the only column."""
-        listing = ", ".join(column or "(unnamed)" for column in self.columns)
         if name is None:
             if len(self.columns) == 1:
                 return 0
-            raise InputError(f"choose a column with {option}; the columns are: {listing}")
+            raise InputError(f"choose a column with {option}; the columns are: {self.listing}")
         matches = [i for i, column in enumerate(self.columns) if column == name] or [
             i for i, column in enumerate(self.columns) if _key(column) == _key(name)
         ]
@@ -41,7 +55,7 @@ class Table:
             raise InputError(f"columns {numbers} are each named {name!r}; give {option} the number of one")
         matches = matches or [i for i in range(len(self.columns)) if str(i + 1) == name]
         if not matches:
-            raise InputError(f"there is no column {name!r}; the columns are: {listing}")
+            raise InputError(f"there is no column {name!r}; the columns are: {self.listing}")
         return matches[0]
 
 
@@ -82,7 +96,8 @@ def read_table(
             skipped.setdefault(reason, []).append(row.line)
         else:
             kept.append(row)
-    return Table(columns, kept, skipped, delimiter, notes)
+    wide = set(skipped.get(TOO_WIDE, []))
+    return Table(columns, kept, skipped, delimiter, notes, [row for row in rows if row.line in wide])
 
 
 def _key(name: Cell) -> str:
@@ -151,5 +166,5 @@ def _reason_to_skip(row: Row, header: Row | None, width: int) -> str | None:
     if label.startswith("# "):
         return "comment"
     if len(row.cells) > width:  # an unquoted delimiter has shifted the cells
-        return "more cells than the header"
+        return TOO_WIDE
     return None

@@ -6,12 +6,11 @@ from pathlib import Path
 import click
 
 from jaxq import fit
-from jaxq._cli import _options, _plot, _report, _search
+from jaxq._cli import _options, _output, _plot, _report, _search
 from jaxq._cli._costs import Problem
-from jaxq._cli._durations import read_service_times
 from jaxq._cli._errors import InputError
 from jaxq._cli._exact_search import settle_exactly
-from jaxq._cli._table import read_table
+from jaxq._cli._log import Reading, read_log
 from jaxq._cli._units import format_duration
 
 MIN_LOAD, MAX_LOAD = 1e-6, 1e6
@@ -26,7 +25,6 @@ Example:
 
 @click.command(epilog=_EXAMPLE)
 @click.argument("log", type=click.Path(path_type=Path))
-@click.option("--service-column", metavar="NAME", help="Name or number of the column of service times.")
 @click.option("--arrival-rate", type=_options.RATE, required=True, help="Like 120/h or 30/15min.")
 @click.option("--server-cost", type=_options.RATE, required=True, help="Cost of a server, like 30/h.")
 @click.option("--wait-cost", type=_options.RATE, required=True, help="Cost of a waiting customer, like 60/h.")
@@ -34,11 +32,9 @@ Example:
 @click.option("--max-rejection", type=_options.SHARE, help="Most that may be turned away, like 2%.")
 @click.option("--plot", type=click.Path(path_type=Path), metavar="FILE", help="Draw cost against threshold.")
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
-@click.option("--service-unit", type=_options.UNIT, help="Unit of bare numbers in the log: ms, s, min or h.")
-@_options.table_options
+@_options.log_options
 def tune(
     log: Path,
-    service_column: str | None,
     arrival_rate: float,
     server_cost: float,
     wait_cost: float,
@@ -46,10 +42,7 @@ def tune(
     max_rejection: float | None,
     plot: Path | None,
     as_json: bool,
-    service_unit: float | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | None,
+    reading: Reading,
 ) -> int:
     """Find the cheapest staffing and waiting threshold.
 
@@ -59,9 +52,9 @@ def tune(
     if rejection_cost is None and max_rejection is None:
         raise InputError("give --rejection-cost, --max-rejection or both; or serving nobody is cheapest")
     if plot is not None:
-        _plot.check_target(plot, log)
-    table = read_table(log, [service_column] if service_column else [], encoding=encoding, sheet=sheet)
-    times = read_service_times(table, service_column, unit=service_unit, decimal=decimal)
+        _output.check_plot(plot, log)
+    times = read_log(log, reading, need=["service"], want=[]).service
+    assert times is not None
 
     mean = float(times.seconds.mean())
     if not MIN_LOAD <= arrival_rate * mean <= MAX_LOAD:
@@ -83,5 +76,5 @@ def tune(
     summary = _report.summarize(log, times, fitted, problem, fractional, plan)
     click.echo(json.dumps(summary, indent=2, allow_nan=False) if as_json else _report.render(summary))
     if plot is not None:
-        _plot.save(_plot.draw(problem, plan, mean), plot)
+        _output.save_plot(_plot.draw(problem, plan, mean), plot)
     return 0 if plan.converged else 1

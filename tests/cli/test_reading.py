@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxq._cli import _files
-from jaxq._cli._durations import read_service_times
+from jaxq._cli._durations import service_times
 from jaxq._cli._errors import InputError
 from jaxq._cli._table import read_table
 
@@ -23,7 +23,7 @@ def read(tmp_path):
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         table = read_table(path, [column] if column else [], **options)
-        return read_service_times(table, column, unit=unit, decimal=decimal)
+        return service_times(table, table.find(column, "--service-column"), unit=unit, decimal=decimal)
 
     return read
 

@@ -125,7 +125,7 @@ def test_missing_things_get_one_line(run, tmp_path, monkeypatch):
 def test_the_plot_never_replaces_the_log(run, log, tmp_path):
     (tmp_path / "link.png").hardlink_to(log)
     for target in (log, tmp_path / "link.png"):
-        assert_refused(run("--rejection-cost", 5, "--plot", target), "the log itself")
+        assert_refused(run("--rejection-cost", 5, "--plot", target), "the input itself")
 
 
 def test_the_library_loads_none_of_the_commands_packages():

@@ -1,0 +1,147 @@
+"""Dates and clock times as people write them."""
+
+import datetime
+import functools
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import dateutil.parser
+
+from jaxq._cli._errors import InputError
+from jaxq._cli._units import HOUR, tidy
+
+DAY = 24 * HOUR
+EPOCH = datetime.datetime(1970, 1, 1)
+ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
+
+_HALF = r"(?: ?([ap])\.? ?m\b\.?)"
+_CLOCK = rf"([0-9]{{1,2}})(?:[:h]([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))?|(?= ?[ap]\.?m\b)){_HALF}?"
+_TIME = re.compile(
+    rf"(?<![0-9:]){_CLOCK}(?: ?(?:[-–—]|to) ?{_CLOCK})?"
+    r" ?(?:z|utc|gmt)?(?: ?([+-])([0-9]{2}):?([0-9]{2})?)?$"
+)
+_WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b\.?")
+_SEPARATED = re.compile(r"([0-9]{1,4})([-/. ]) ?([0-9]{1,2})\2 ?([0-9]{1,4})\.?")
+_PACKED = re.compile(r"[0-9]{6}([0-9]{2})?")
+
+
+class Stamp(NamedTuple):
+    date: str  # still text, since only the whole column can tell the order of its parts
+    clock: float | None  # seconds after midnight
+    length: float | None = None  # of a range like 08:00-08:30
+    offset: float | None = None  # seconds ahead of UTC
+
+
+def split(text: str) -> Stamp:
+    """Take the time of day off the end of a cell."""
+    text = tidy(text)
+    found = _TIME.search(text)
+    date = text if found is None else text[: found.start()]
+    date = _bare_date(date)
+    if found is None:
+        return Stamp(date, None)
+    first, second, (sign, hours, minutes) = found.groups()[:4], found.groups()[4:8], found.groups()[8:]
+    start = _seconds(*first)
+    if start > DAY:
+        return Stamp(text, None)
+    if second[0] is None:
+        offset = None if sign is None else float(f"{sign}1") * (int(hours) * HOUR + int(minutes or 0) * 60)
+        return Stamp(date, start, None, offset)
+    end = _seconds(*second)
+    # 08:00:00-05:00 is a time zone, and so is 2024-01-08T08:00-05:00.
+    if second[2:] == (None, None) and (
+        first[2] is not None or text[: found.start()][-2:].lstrip("0123456789") == "t"
+    ):
+        return Stamp(date, start, None, -end)
+    if second[3] and not first[3]:  # 1:00-1:30 pm
+        start = (end - (end - start) % (DAY / 2)) % DAY
+    return Stamp(date, start, (end - start) % DAY or None)
+
+
+@functools.lru_cache(4096)
+def _bare_date(text: str) -> str:
+    return re.sub(r"(?<=[0-9])t$| at $", "", _WEEKDAY.sub("", text)).strip(" ,-_")
+
+
+def _seconds(hours: str, minutes: str | None, seconds: str | None, half: str | None) -> float:
+    hour = int(hours) if half is None else int(hours) % 12 + 12 * (half == "p")
+    return hour * HOUR + int(minutes or 0) * 60 + float((seconds or "0").replace(",", "."))
+
+
+@functools.lru_cache(4096)
+def readings(text: str) -> Mapping[str, float]:
+    """The date's midnight, in seconds since 1970, under each order in which it is a date."""
+    if parts := _SEPARATED.fullmatch(text):
+        first, mark, middle, last = parts.groups()
+        if len(first) == 4:
+            return _under_every_order(_midnight(first, middle, last))
+        found = {"dmy": _midnight(last, middle, first), "mdy": _midnight(last, first, middle)}
+        if mark == "-" or int(first) > 31:
+            found["ymd"] = _midnight(first, middle, last)
+    elif _PACKED.fullmatch(text):
+        if len(text) == 8 and (iso := _midnight(text[:4], text[4:6], text[6:])) is not None:
+            return _under_every_order(iso)
+        found = {
+            "ymd": _midnight(text[:-4], text[-4:-2], text[-2:]),
+            "dmy": _midnight(text[4:], text[2:4], text[:2]),
+            "mdy": _midnight(text[4:], text[:2], text[2:4]),
+        }
+    else:
+        return _under_every_order(_with_month_name(text))
+    return {order: seconds for order, seconds in found.items() if seconds is not None}
+
+
+def _under_every_order(seconds: float | None) -> dict[str, float]:
+    return {} if seconds is None else dict.fromkeys(ORDERS.values(), seconds)
+
+
+def _midnight(year: str, month: str, day: str) -> float | None:
+    number = int(year) if len(year) != 2 else 1969 + (int(year) - 69) % 100  # as in POSIX
+    try:
+        date = datetime.datetime(number, int(month), int(day))
+    except ValueError:
+        return None
+    return (date - EPOCH).total_seconds() if 1900 <= number < 2200 else None
+
+
+def _with_month_name(text: str) -> float | None:
+    names = dateutil.parser.parserinfo()
+    if not any(map(names.month, re.findall("[a-z]+", text))) or not re.search(
+        r"(?<![0-9])[0-9]{1,2}(?![0-9])", text
+    ):
+        return None
+    try:
+        date = dateutil.parser.parse(text, default=datetime.datetime(2000, 1, 1), ignoretz=True)
+    except (ValueError, OverflowError):
+        return None
+    return _midnight(f"{date.year:04}", str(date.month), str(date.day))
+
+
+def read_dates(first_lines: Mapping[str, int], order: str | None) -> dict[str, float]:
+    """The midnight of every text that is a date, in the one order that suits them all."""
+    dates = {text: found for text in first_lines if (found := readings(text))}
+    if order is not None:
+        return {text: found[ORDERS[order]] for text, found in dates.items() if ORDERS[order] in found}
+    suited, narrowed_by = set(ORDERS.values()), ""
+    for text, found in dates.items():
+        if not suited & set(found):
+            raise InputError(
+                f"{narrowed_by!r} on line {first_lines[narrowed_by]} and {text!r} on line "
+                f"{first_lines[text]} differ in the order of day and month; choose with --date-order"
+            )
+        if suited - set(found):
+            suited, narrowed_by = suited & set(found), text
+    for text, found in dates.items():
+        if len({found[order] for order in suited}) > 1:
+            choices = " or ".join(f"--date-order {name}" for name, order in ORDERS.items() if order in suited)
+            raise InputError(
+                f"the date {text!r} on line {first_lines[text]} is ambiguous in its order of day and month; "
+                f"say which is meant with {choices}"
+            )
+    return {text: found[min(suited)] for text, found in dates.items()}
+
+
+def format_time(seconds: float, dated: bool = True) -> str:
+    text = (EPOCH + datetime.timedelta(seconds=round(seconds))).isoformat(" ")
+    return text if dated or not 0 <= seconds < DAY else text[11:]

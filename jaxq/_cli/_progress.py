@@ -1,0 +1,33 @@
+"""Signs of life on standard error, if that is a terminal."""
+
+import contextlib
+import sys
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+import click
+
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def stage(label: str) -> Iterator[None]:
+    """Show `label` while the work lasts."""
+    _show(f"{label}...")
+    try:
+        yield
+    finally:
+        _show("")
+
+
+def counted(items: Sequence[T], label: str) -> Iterator[T]:
+    """The items, while showing the share that is done."""
+    with stage(label):
+        for done, item in enumerate(items):
+            _show(f"{label}... {done / len(items):.0%}")
+            yield item
+
+
+def _show(text: str) -> None:
+    if sys.stderr.isatty():
+        click.echo(f"\r\x1b[K{text}", err=True, nl=False)
