@@ -29,7 +29,7 @@ from jaxq._simulation.samples import BusyPeriodSimulation, TransientSimulation
 from jaxq._simulation.simulate import simulate
 from jaxq._steady.age_chain import AgeChainState
 from jaxq._steady.erlang import erlang_b, erlang_c
-from jaxq._steady.result import SteadyState
+from jaxq._steady.result import OfferedWait, SteadyState
 from jaxq._steady.solve import steady_state
 from jaxq._sweep.collect import BestPoint
 from jaxq._sweep.sweep import SweepOptions, sweep
@@ -57,6 +57,7 @@ __all__ = [
     "Gamma",
     "HyperExponential",
     "LogNormal",
+    "OfferedWait",
     "PhaseType",
     "Queue",
     "Refusals",

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxq._distributions.base import Reals
 from jaxq._model import Queue
 from jaxq._numerics.checks import NON_NEGATIVE, POSITIVE, is_traced
+from jaxq._numerics.display import Readable
 from jaxq._steady.solve import steady_state
 from jaxq._sweep.sweep import sweep
 from jaxq.optimize._staff import as_multi_server
@@ -20,7 +21,7 @@ Measure = Literal["service_level", "mean_wait", "rejection_probability"]
 _MOST_STEPS = 5e9
 
 
-class Allocation(eqx.Module):
+class Allocation(Readable):
     """Whole numbers of servers for a day's intervals.
 
     Attributes:

@@ -13,6 +13,7 @@ from jaxq._distributions.phase_type import is_exponential
 from jaxq._methods import AgeChain
 from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import NON_NEGATIVE, is_traced, spoil
+from jaxq._numerics.display import Readable
 from jaxq._numerics.special import by_precision, epsilon
 from jaxq._steady.age_chain import gap_phases
 from jaxq._steady.renewal import Leaving, gaps
@@ -25,7 +26,7 @@ _USUAL_AGES, _MOST_AGES = 1000, 4000
 _MOST_IMPROVEMENTS = 100
 
 
-class Exclusion(eqx.Module):
+class Exclusion(Readable):
     """The best rule for removing the oldest customer.
 
     Attributes:

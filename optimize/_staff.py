@@ -3,7 +3,6 @@
 import functools
 from typing import Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxq._distributions.phase_type import PhaseTypeFamily, is_exponential
 from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import as_real, is_traced, spoil
+from jaxq._numerics.display import Readable
 from jaxq._numerics.roots import increasing_root
 from jaxq._numerics.special import epsilon
 from jaxq._steady.exact import within_limit
@@ -20,7 +20,7 @@ from jaxq.optimize._targets import Reached, Targets, can_diverge
 _SPARE_SERVERS = 3
 
 
-class Staffing(eqx.Module):
+class Staffing(Readable):
     """A number of servers, and the measures that it reaches.
 
     Attributes:

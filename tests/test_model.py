@@ -30,3 +30,9 @@ def test_a_bad_method_or_queue_is_named():
         jaxq.steady_state(jaxq.Queue(**GOOD), jaxq.ApproximationI)
     with pytest.raises(ValueError, match=r"must be a jaxq\.Queue"):
         jaxq.steady_state(GOOD)
+
+
+def test_a_queue_prints_as_it_is_written():
+    queue = jaxq.Queue(arrival_rate=2, service=jaxq.Coxian([1, 2.5], [0.3]), servers=3, threshold=1 / 3)
+    assert "threshold=0.333333" in repr(queue) and "patience=" not in repr(queue).replace("impatience", "")
+    assert repr(eval(repr(queue), vars(jaxq).copy())) == repr(queue)

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import expm
 from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -13,9 +12,9 @@ from jaxq._distributions.base import Distribution
 from jaxq._fluid.fates import Start
 from jaxq._fluid.model import FluidQueue
 from jaxq._fluid.transform import moment, transform
-from jaxq._numerics.checks import NON_NEGATIVE, Rule, as_real
-from jaxq._numerics.inversion import invert_laplace
-from jaxq._numerics.inversion_methods import Euler
+from jaxq._numerics.checks import NON_NEGATIVE, Rule, as_real, spoil
+from jaxq._numerics.exponential import System, scaled_exponential
+from jaxq._numerics.inversion import checked_inverse
 from jaxq._numerics.roots import increasing_root
 from jaxq._numerics.special import by_precision, epsilon, ratio, tiny
 
@@ -84,16 +83,19 @@ class FirstPassage(Distribution):
         falls = rates < 0
         speeds = jnp.where(falls, -rates, 1)
 
-        def stays(moves: Array, height: Array) -> Array:
-            kept = jnp.where(rates[:, None] == rates[None], moves, 0) - jnp.diag(moves.sum(axis=1))
-            return expm(jnp.where(falls, height / speeds, 0)[:, None] * kept, max_squarings=48)
-
         low = jnp.where(level <= threshold, level, threshold)
-        upper, lower = jax.vmap(stays)(jnp.stack([above, below]), jnp.stack([level - low, low]))
-        mass = jnp.where(falls, upper @ lower.sum(axis=1), start.is_empty())
+
+        def keeps_speed(row: Array, speed: Array) -> Array:
+            for moves, height in ((above, level - low), (below, low)):
+                kept = jnp.where(rates[:, None] == rates[None], moves, 0) - jnp.diag(moves.sum(axis=1))
+                flow = scaled_exponential(_from_row, (row, kept), height / speed)
+                row = flow.row * jnp.exp(flow.log_scale)
+            return row.sum()
+
+        mass = jnp.where(falls, jax.vmap(keeps_speed)(jnp.eye(len(rates)), speeds), start.is_empty())
         return jnp.where(falls, level / speeds, self._delay()), mass
 
-    def _continuous(self, since: Array, terms: int = 128) -> Float[Array, "3 n"]:
+    def _continuous(self, since: Array, terms: int = 128, tolerance: float = 3e-3) -> Float[Array, "3 n"]:
         """The density, and the mass before and after, with no atom and at a time `since` the delay."""
         start, (time, mass) = self._start(), self._atom()
         # The level falls by a known amount in all, so these weights take the delay off the time.
@@ -106,8 +108,12 @@ class FirstPassage(Distribution):
             return jnp.stack([value - atom, (value - atom) / s, (rest - mass + atom) / s])
 
         least = epsilon() * self._scale()
-        method = Euler(int(by_precision(48, terms)))
-        return invert_laplace(transforms, jnp.where(since < least, least, since), method)
+        # The density has true jumps, so only the masses can show that the inversion has failed.
+        allowed = np.array([[np.inf], [tolerance], [tolerance]])
+        values = checked_inverse(
+            transforms, jnp.where(since < least, least, since), int(by_precision(48, terms)), allowed
+        )
+        return spoil(~jnp.isnan(values[1]), values)
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         """`P(T <= x)` and `P(T > x)`."""
@@ -155,7 +161,7 @@ class FirstPassage(Distribution):
         even = np.linspace(0, 1, _TABLE_POINTS)
 
         def refine(logs: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            before = jax.lax.map(lambda since: self._continuous(since, 64)[1], jnp.exp(logs))
+            before = jax.lax.map(lambda since: self._continuous(since, 64, np.inf)[1], jnp.exp(logs))
             odds = jax.lax.cummax(logit(jnp.clip(ratio(before, 1 - mass[None]), edge, 1 - edge)))
             # The next table has its points where the odds change.
             progress = odds.mean(axis=1) + even
@@ -168,3 +174,7 @@ class FirstPassage(Distribution):
         look_up = lambda draws, column: jnp.interp(draws, column, logs[-1], right=jnp.inf)
         since = jnp.exp(jax.vmap(look_up, (-1, 1), -1)(logit(share), odds[-1]))
         return jnp.where(choice < jnp.broadcast_to(mass, choice.shape), time, self._delay() + since)
+
+
+def _from_row(params: tuple[Array, Array]) -> System:
+    return System(*params, jnp.zeros_like(params[0]))

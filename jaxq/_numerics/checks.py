@@ -4,11 +4,12 @@ import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
+
+from jaxq._numerics.display import Readable
 
 T = TypeVar("T")
 
@@ -92,7 +93,7 @@ SUM_TOLERANCE = 1e-6
 MIXTURE = Rule("at least 0 and sum to 1", lambda v: (v >= 0).all() & (abs(v.sum() - 1) <= SUM_TOLERANCE))
 
 
-class Checked(eqx.Module):
+class Checked(Readable):
     """A model whose fields obey rules."""
 
     def _rules(self) -> Iterable[tuple[str, Rule]]:

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxq._numerics.checks import as_count
+from jaxq._numerics.display import Readable
 from jaxq._numerics.special import by_precision, epsilon, ratio
 
 
-class InversionMethod(eqx.Module):
+class InversionMethod(Readable):
     """Each rule has a `rough` variant, and the difference between the two estimates the error."""
 
     terms: int | None = eqx.field(static=True, default=None)

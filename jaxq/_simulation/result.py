@@ -8,9 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxq._distributions.base import Reals
 from jaxq._numerics.checks import as_real, is_traced
+from jaxq._numerics.display import Readable
 
 
-class Measures(eqx.Module):
+class Measures(Readable):
     """One number for each measure of `SteadyState`: the estimates, or one end of their intervals."""
 
     rejection_probability: Float[Array, ""]

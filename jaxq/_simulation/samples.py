@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxq._distributions.base import Reals
 from jaxq._numerics.checks import LIMIT, WHOLE, as_real, spoil
+from jaxq._numerics.display import Readable
 from jaxq._simulation.course import Views
 
 
@@ -36,7 +37,7 @@ def _share(values: Float[Array, "... samples"], holds: Callable, points: Reals, 
     return spoil(~jnp.isnan(values[..., 0] + points), end)
 
 
-class TransientMeasures(eqx.Module):
+class TransientMeasures(Readable):
     """The measures of `Transient`: the estimates, or one end of their intervals."""
 
     times: Float[Array, "..."]
@@ -108,6 +109,9 @@ class Sample(eqx.Module):
     _ended: Bool[Array, " periods"]
     _reach: float = eqx.field(static=True, repr=False)
 
+    def __repr__(self) -> str:
+        return f"Sample(periods={self._reached.shape[-1]})"
+
     @property
     def values(self) -> Float[Array, " periods"]:
         """The value in each period, or NaN if it is unfinished."""
@@ -138,7 +142,7 @@ class Sample(eqx.Module):
         return spoil(known, _share(self._reached, holds, points, self._reach))
 
 
-class BusyPeriodMeasures(eqx.Module):
+class BusyPeriodMeasures(Readable):
     """The customers lost in each busy period, and its length."""
 
     refusals: Sample

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxq._distributions.base import Distribution, Reals, clip_probability, pointwise, within_support
 from jaxq._model import Queue
 from jaxq._numerics.checks import LIMIT
+from jaxq._numerics.display import Readable
 from jaxq._numerics.special import ratio
 
 
@@ -121,7 +122,7 @@ class OfferedWait(Distribution):
         return jnp.where(self._diverges, 0, self.atom + self._density.laplace(s))
 
 
-class SteadyState(eqx.Module):
+class SteadyState(Readable):
     """The long-run behaviour of a queue.
 
     Attributes:

@@ -4,17 +4,18 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxq._numerics.display import Readable
+
 # The flat index of a block's first point, and its outputs in NumPy.
 Blocks = Iterable[tuple[int, PyTree]]
 
 
-class BestPoint(eqx.Module):
+class BestPoint(Readable):
     """The best point of a sweep. Of equals, it is the first.
 
     Attributes:

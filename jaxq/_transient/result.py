@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxq._distributions.base import Reals, clip_probability
 from jaxq._numerics.checks import LIMIT, WHOLE, spoil
+from jaxq._numerics.display import Readable
 
 
 class Course(eqx.Module):
@@ -30,7 +31,7 @@ class Course(eqx.Module):
         raise ValueError("first_busy_period is known only for M/D/1; use jaxq.simulate for other queues")
 
 
-class Transient(eqx.Module):
+class Transient(Readable):
     """A queue's measures at each of `times`. Every field has the shape of `times`.
 
     Attributes:
