@@ -1,4 +1,4 @@
-"""Write a synthetic call log to try `jaxq tune` on. No real calls are in it.
+"""Write a synthetic call log to try the `jaxq` command on. No real calls are in it.
 
 Usage: python examples/generate_call_log.py FILE
 """

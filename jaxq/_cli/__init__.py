@@ -6,13 +6,15 @@ from collections.abc import Sequence
 import click
 import jax
 
+from jaxq._cli._compile import cache_between_runs
 from jaxq._cli._errors import InputError
 from jaxq._cli._evaluate import evaluate
 from jaxq._cli._fit import fit
+from jaxq._cli._staff import staff
 from jaxq._cli._tune import tune
 
 
-@click.group(commands=[evaluate, fit, tune], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=[staff, evaluate, fit, tune], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="jaxq")
 def jaxq() -> None:
     """Plan a queue from its log."""
@@ -21,6 +23,7 @@ def jaxq() -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 for a plan, 1 if the search fell short and 2 for bad input."""
     jax.config.update("jax_enable_x64", True)
+    cache_between_runs()
     gc.set_threshold(100_000)  # reading and tracing make many objects, and little garbage
     try:
         return jaxq.main(arguments, prog_name="jaxq", standalone_mode=False) or 0

@@ -14,7 +14,9 @@ _SERVICE = re.compile(
 )
 _WAIT = re.compile(rf"(q|queue|queued|queueing|queuewait|wait|waited|waiting|delay|asa){_SUFFIX}")
 _OUTCOME = re.compile(r"(call)?(outcome|status|result|disposition)|(is|was)?(abandon(ed)?|answered|served)")
-_VOLUME = re.compile(r"calls|volume|offered|contacts|forecast|arrivals|requests|tickets|chats|demand|^count$")
+_VOLUME = re.compile(
+    r"calls|volume|offered|contacts|forecast|arrivals|requests|tickets|chats|demand|(^|call)count$"
+)
 _NOT_VOLUME = re.compile(r"answered|handled|abandon|lost|date|time|aht|duration|type|name|rate|per|id$")
 
 

@@ -1,30 +1,27 @@
 """The report of `jaxq tune`: one summary in seconds and hours, printed as JSON or as text."""
 
 import math
-import textwrap
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxq._cli._costs import Candidate, Problem
 from jaxq._cli._durations import ServiceTimes
+from jaxq._cli._log import Log
 from jaxq._cli._plan import Plan
+from jaxq._cli._text import describe_skipped, percent, render_reading, wrap
 from jaxq._cli._units import HOUR, format_duration
-from jaxq.fit import MomentFit
+from jaxq.fit import Fit
 
 Summary = dict[str, Any]
 
-_LINES_SHOWN = 5
-_WIDTH = 88
-
 
 def summarize(
-    log: Path, times: ServiceTimes, fitted: MomentFit, problem: Problem, fractional: Candidate, plan: Plan
+    log: Log, times: ServiceTimes, fitted: Fit, problem: Problem, fractional: Candidate, plan: Plan
 ) -> Summary:
     """Plain values only, with None for whatever is not a finite number."""
     mean = float(times.seconds.mean())
-    service = fitted.distribution
+    service = problem.service
     exact = problem.exact_up_to is not None or service.phases == 1
     return {
         **_describe(plan.best, mean),
@@ -41,21 +38,24 @@ def summarize(
             "mean_seconds": mean,
             "scv": float(np.var(times.seconds / mean)),
             "phases": service.phases,
-            "moments_matched": fitted.moments_matched,
+            "fitted_scv": float(service.moment(2)) - 1,
+            "ks_distance": float(fitted.ks_distance),
+            "log_likelihood": float(fitted.log_likelihood),
+            "bic": float(fitted.bic),
             "rates_per_second": (np.asarray(service.rates) / mean).tolist(),
             "continue_probs": np.asarray(service.continue_probs).tolist(),
             "note": fitted.note,
         },
         "method": {"name": "Exact" if exact else "ApproximationII", "exact": exact or plan.best.servers == 1},
         "log": {
-            "path": str(log),
+            "path": str(log.path),
             "column": times.column,
             "rows_used": len(times.seconds),
             "rows_skipped": sum(map(len, times.skipped.values())),
-            "skipped": [{"reason": why, "count": len(at), "lines": at} for why, at in times.skipped.items()],
-            "notes": times.notes,
+            "skipped": describe_skipped(log.skipped),
+            "notes": log.notes,
         },
-        "warnings": _warnings(problem, plan, mean) + times.warnings,
+        "warnings": _warnings(problem, plan, mean) + log.warnings,
     }
 
 
@@ -102,7 +102,7 @@ def _warnings(problem: Problem, plan: Plan, mean: float) -> list[str]:
 def render(summary: Summary) -> str:
     sections = [_headline(summary)]
     if summary["warnings"]:
-        sections.append("\n".join(_wrap(f"Warning: {warning}") for warning in summary["warnings"]))
+        sections.append("\n".join(wrap(f"Warning: {warning}") for warning in summary["warnings"]))
     if summary["feasible"]:
         sections += [_measures(summary), _comparison(summary)]
     return "\n\n".join([*sections, _sources(summary)])
@@ -121,17 +121,17 @@ def _headline(s: Summary) -> str:
 
 
 def _measures(s: Summary) -> str:
-    limit = "" if s["max_rejection"] is None else f"  (limit {_percent(s['max_rejection'])})"
+    limit = "" if s["max_rejection"] is None else f"  (limit {percent(s['max_rejection'])})"
     rows = [
         ("Cost per hour", _money(s["cost_per_hour"]), ""),
         ("  servers", _money(s["server_cost_per_hour"]), ""),
         ("  waiting", _money(s["wait_cost_per_hour"]), ""),
         ("  turning away", _money(s["rejection_cost_per_hour"]), ""),
-        ("Turned away", _percent(s["rejection_probability"]), limit),
-        ("Find every server busy", _percent(s["wait_probability"]), ""),
+        ("Turned away", percent(s["rejection_probability"]), limit),
+        ("Find every server busy", percent(s["wait_probability"]), ""),
         ("Mean wait, everyone", format_duration(s["mean_wait_seconds"]), ""),
         ("Mean wait, those served", format_duration(s["mean_wait_served_seconds"]), ""),
-        ("Utilization", _percent(s["utilization"]), ""),
+        ("Utilization", percent(s["utilization"]), ""),
     ]
     return "\n".join(f"  {label:<24}{value:>14}{remark}" for label, value, remark in rows)
 
@@ -148,7 +148,7 @@ def _comparison(s: Summary) -> str:
         remarks += ["not converged"] * (not c["converged"])
         lines.append(
             f"  {count:>9}{threshold:>12}{_money(c['cost_per_hour']):>16}"
-            f"{_percent(c['rejection_probability']):>14}{format_duration(c['mean_wait_seconds']):>12}"
+            f"{percent(c['rejection_probability']):>14}{format_duration(c['mean_wait_seconds']):>12}"
             f"  {', '.join(remarks)}".rstrip()
         )
     return "\n".join(lines)
@@ -160,26 +160,15 @@ def _sources(s: Summary) -> str:
     paragraphs = [
         f"Load: {s['arrivals_per_hour']:,.6g} Poisson arrivals an hour, {s['load_erlangs']:,.4g} Erlangs.",
         f"Fit: mean {format_duration(fit['mean_seconds'])}, "
-        f"squared coefficient of variation {fit['scv']:.3g}. {fit['note']}",
+        f"squared coefficient of variation {fit['fitted_scv']:.3g} (the log's is {fit['scv']:.3g}), "
+        f"KS distance {fit['ks_distance']:.2g}. {fit['note']}",
         f"Method: {s['method']['name']} ({accuracy}). The fractional plan was tuned by gradient "
         "through ApproximationII, then the threshold again at each whole number of servers.",
         f"Log: {log['rows_used']:,} service times from column {log['column']!r} of {log['path']}; "
         f"{log['rows_skipped']:,} row{'s' * (log['rows_skipped'] != 1)} skipped.",
     ]
-    lines = [_wrap(paragraph) for paragraph in paragraphs]
-    for group in log["skipped"]:
-        shown = ", ".join(map(str, group["lines"][:_LINES_SHOWN])) + ", ..." * (group["count"] > _LINES_SHOWN)
-        lines.append(f"  {group['count']:,} {group['reason']}: line{'s' * (group['count'] > 1)} {shown}")
-    return "\n".join(lines + [_wrap(f"  {note}") for note in log["notes"]])
-
-
-def _wrap(text: str) -> str:
-    return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    return "\n".join([*map(wrap, paragraphs), *render_reading(log)])
 
 
 def _money(amount: float) -> str:
     return f"{amount:,.2f}" if amount >= 1 or amount == 0 else f"{amount:.3g}"
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%"

@@ -1,20 +1,25 @@
 """`jaxq tune`: from a log and prices to a number of servers and a threshold."""
 
 import json
+import math
 from pathlib import Path
 
 import click
+import numpy as np
 
-from jaxq import fit
-from jaxq._cli import _options, _output, _plot, _report, _search
+from jaxq import Coxian, fit
+from jaxq._cli import _options, _output, _plot, _progress, _report, _search
 from jaxq._cli._costs import Problem
+from jaxq._cli._demand import count_arrivals
 from jaxq._cli._errors import InputError
 from jaxq._cli._exact_search import settle_exactly
-from jaxq._cli._log import Reading, read_log
-from jaxq._cli._units import format_duration
+from jaxq._cli._log import Log, Reading, read_log
+from jaxq._cli._units import HOUR, format_duration
+from jaxq._steady.exact import within_limit
 
 MIN_LOAD, MAX_LOAD = 1e-6, 1e6
 MAX_PRICE_RATIO = 1e9
+_MOST_PHASES = 5
 
 _EXAMPLE = """\b
 Example:
@@ -25,7 +30,7 @@ Example:
 
 @click.command(epilog=_EXAMPLE)
 @click.argument("log", type=click.Path(path_type=Path))
-@click.option("--arrival-rate", type=_options.RATE, required=True, help="Like 120/h or 30/15min.")
+@click.option("--arrival-rate", type=_options.RATE, help="Like 120/h or 30/15min. Default: from LOG.")
 @click.option("--server-cost", type=_options.RATE, required=True, help="Cost of a server, like 30/h.")
 @click.option("--wait-cost", type=_options.RATE, required=True, help="Cost of a waiting customer, like 60/h.")
 @click.option("--rejection-cost", type=_options.AMOUNT, help="Cost of each customer turned away, like 5.")
@@ -35,7 +40,7 @@ Example:
 @_options.log_options
 def tune(
     log: Path,
-    arrival_rate: float,
+    arrival_rate: float | None,
     server_cost: float,
     wait_cost: float,
     rejection_cost: float | None,
@@ -53,8 +58,11 @@ def tune(
         raise InputError("give --rejection-cost, --max-rejection or both; or serving nobody is cheapest")
     if plot is not None:
         _output.check_plot(plot, log)
-    times = read_log(log, reading, need=["service"], want=[]).service
+    with _progress.stage("Reading"):
+        found = read_log(log, reading, need=["service"], want=["arrivals"] if arrival_rate is None else [])
+    times = found.service
     assert times is not None
+    arrival_rate = arrival_rate or _arrival_rate(found)
 
     mean = float(times.seconds.mean())
     if not MIN_LOAD <= arrival_rate * mean <= MAX_LOAD:
@@ -67,14 +75,52 @@ def tune(
         raise InputError(
             f"the costs of one service differ more than {MAX_PRICE_RATIO:g} times; check their units"
         )
-    fitted = fit.moments(times.seconds / mean)
-    problem = Problem(arrival_rate * mean, fitted.distribution, *prices, max_rejection)
+    with _progress.stage("Fitting"):
+        fitted = fit.phase_type(times.seconds, max_phases=_most_phases(arrival_rate * mean))
+    law = fitted.distribution
+    assert isinstance(law, Coxian)
+    problem = Problem(
+        arrival_rate * mean, Coxian(np.asarray(law.rates) * mean, law.continue_probs), *prices, max_rejection
+    )
 
-    fractional = _search.tune_jointly(problem)
-    problem, plan = settle_exactly(problem, fractional.servers)
+    with _progress.stage("Searching"):
+        fractional = _search.tune_jointly(problem)
+    with _progress.stage("Settling on whole servers"):
+        problem, plan = settle_exactly(problem, fractional.servers)
 
-    summary = _report.summarize(log, times, fitted, problem, fractional, plan)
+    summary = _report.summarize(found, times, fitted, problem, fractional, plan)
     click.echo(json.dumps(summary, indent=2, allow_nan=False) if as_json else _report.render(summary))
     if plot is not None:
         _output.save_plot(_plot.draw(problem, plan, mean), plot)
     return 0 if plan.converged else 1
+
+
+def _most_phases(load: float) -> int:
+    """As many as `Exact()` can take at the likely number of servers, unless it cannot even take two."""
+    servers = math.ceil(load + 2 * math.sqrt(load)) + 2
+    solvable = [n for n in range(2, _MOST_PHASES + 1) if within_limit(n, servers)]
+    return max(solvable, default=_MOST_PHASES)
+
+
+def _arrival_rate(log: Log) -> float:
+    """The mean rate while open. What there is to say about it goes into the log's notes and warnings."""
+    if log.arrivals is None:
+        raise InputError(
+            " ".join(["give --arrival-rate, or name the log's times with --time-column.", *log.warnings])
+        )
+    gaps = np.diff(log.arrivals)
+    closed = gaps > max(HOUR, 30 * np.median(gaps[gaps > 0]))
+    if not gaps[~closed].any():
+        raise InputError(f"{log.columns['time']!r} is too coarse to give a rate; give --arrival-rate")
+    rate = float(1 / gaps[~closed].mean())
+    breaks = f", leaving out {closed.sum():,} long silences as closed" * bool(closed.any())
+    log.notes.append(f"The arrival rate is the mean from {log.columns['time']!r}{breaks}.")
+    hourly = count_arrivals(log.arrivals, HOUR)
+    if hourly.overdispersed:
+        log.warnings.append(hourly.note)
+    if (peak := hourly.counts.max()) > 1.25 * rate * HOUR + 5 * math.sqrt(rate * HOUR):
+        log.warnings.append(
+            f"The plan is for the mean of {rate * HOUR:,.0f} arrivals an hour, but the busiest hour had "
+            f"{peak:,}. Set --arrival-rate, or use jaxq staff to plan each interval."
+        )
+    return rate

@@ -1,0 +1,68 @@
+"""Staffing many intervals with one compiled program."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+import jaxq
+from jaxq._cli import _progress
+from jaxq._cli._compile import quick_jit
+from jaxq._distributions.base import Duration
+
+MAX_LOAD = 1e6
+MEASURES = (
+    "servers",
+    "fractional_servers",
+    "service_level",
+    "rejection_probability",
+    "mean_wait",
+    "utilization",
+)
+
+
+class Model(eqx.Module):
+    """What all intervals share. Times are in seconds."""
+
+    shape: jaxq.Coxian | None  # service times of mean 1; None for exponential ones
+    patience: Duration | None
+    threshold: float | None
+    targets: dict[str, float]  # keyword arguments of `optimize.staff`
+    of: str = eqx.field(static=True)
+
+    @property
+    def batch(self) -> int:
+        """Intervals per call. It is fixed, so that a program from the cache serves any file."""
+        if self.shape is not None:
+            return 1
+        return 256 if self.patience is None else 8
+
+    def staff(self, rate: Float[Array, ""], handle_time: Float[Array, ""]) -> dict[str, Array]:
+        service = (
+            jaxq.Exponential(1 / handle_time)
+            if self.shape is None
+            else jaxq.Coxian(self.shape.rates / handle_time, self.shape.continue_probs)
+        )
+        queue = jaxq.Queue(
+            arrival_rate=rate, service=service, patience=self.patience, threshold=self.threshold
+        )
+        plan = jaxq.optimize.staff(queue, **self.targets, of=self.of)  # type: ignore[arg-type]
+        return {name: getattr(plan, name) for name in MEASURES}
+
+
+_staff_batch = quick_jit(jax.vmap(Model.staff, in_axes=(None, 0, 0)))
+
+
+def staff_all(model: Model, rates: np.ndarray, handle_times: np.ndarray) -> dict[str, np.ndarray]:
+    """Each measure for each interval, with NaN where the rate is NaN or the targets are out of reach."""
+    results = {name: np.where(rates == 0, float(name == "service_level"), np.nan) for name in MEASURES}
+    if (busy := rates > 0).any():
+        pairs, inverse = np.unique(rates[busy] + 1j * handle_times[busy], return_inverse=True)
+        padded = np.pad(pairs, (0, -pairs.size % model.batch), mode="edge").reshape(-1, model.batch)
+        batches = [
+            jax.device_get(_staff_batch(model, batch.real, batch.imag))
+            for batch in _progress.counted(list(padded), "Staffing")
+        ]
+        for name, values in results.items():
+            values[busy] = np.concatenate([batch[name] for batch in batches])[inverse]
+    return results

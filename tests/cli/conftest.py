@@ -1,0 +1,3 @@
+import os
+
+os.environ["JAXQ_CACHE_DIR"] = ""  # the user's own cache is not ours to fill
