@@ -62,6 +62,12 @@ def moments(samples: ArrayLike, *, max_phases: int = 10) -> MomentFit:
     return MomentFit(Coxian(law.rates / mean, law.continue_probs), matched, note, distance)
 
 
+def with_scv(mean: float, scv: float) -> Coxian:
+    """The fewest phases with this mean and squared coefficient of variation."""
+    law = _two_moments(scv).law()
+    return Coxian(law.rates / mean, law.continue_probs)
+
+
 class _Stages(NamedTuple):
     """j phases of mean u each and then, with probability p, k phases of mean v each."""
 

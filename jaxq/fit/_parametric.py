@@ -82,23 +82,29 @@ def patience(waits: ArrayLike, abandoned: ArrayLike, family: type[Duration] | st
         raise ValueError("nobody abandoned, so the waits show only that patience is longer than they are")
     if not values[flags].any():
         raise ValueError("everyone who abandoned has a wait of 0, which says nothing of how long others stay")
-    data, at_once = Observations.of(values, flags), flags & (values == 0)
-    # Rounding explains some waits of 0, but not many more than at the next step.
-    never_queued = at_once.any() and (not data.step or at_once.sum() > 3 * data.ended[1] + 5)
-    if never_queued:
-        values, flags = values[~at_once], flags[~at_once]
-        data = Observations.of(values, flags)
+    data = queued(values, flags)
     fitted = _best(data, family)
-    note = f"{fitted.note} {flags.sum():,} of {flags.size:,} abandoned"
-    note += ", too few for a firm estimate." if flags.sum() < _FEW else "."
-    if never_queued:
-        note += f" Left out are {at_once.sum():,} who abandoned with a wait of 0, and so never queued."
+    note = f"{fitted.note} {data.ended.sum():,.0f} of {data.count:,} abandoned"
+    note += ", too few for a firm estimate." if data.ended.sum() < _FEW else "."
+    if data.count < values.size:
+        note += (
+            f" Left out are {values.size - data.count:,} who abandoned with a wait of 0, and so never queued."
+        )
     if (survival := data.survival())[-1] > 0.1:
         note += (
             f" {survival[-1]:.0%} would outlast all but the longest waits, "
             "so the tail and the mean are extrapolated."
         )
     return dataclasses.replace(fitted, note=note)
+
+
+def queued(waits: np.ndarray, abandoned: np.ndarray) -> Observations:
+    """The waits of those who joined the queue."""
+    data, at_once = Observations.of(waits, abandoned), abandoned & (waits == 0)
+    # Rounding explains some waits of 0, but not many more than at the next step.
+    if data.step and at_once.sum() <= 3 * data.ended[1] + 5:
+        return data
+    return Observations.of(waits[~at_once], abandoned[~at_once])
 
 
 def _best(data: Observations, family: type[Duration] | str | None) -> Fit:

@@ -1,0 +1,67 @@
+import json
+import math
+
+import pytest
+
+from jaxq._cli import main
+
+
+@pytest.fixture
+def run(capsys):
+    def run(options):
+        status = main(["evaluate", "--arrival-rate", "30/h", *options.split()])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def measures(run):
+    return lambda options: json.loads(run(f"{options} --json")[1], parse_constant=pytest.fail)
+
+
+def test_erlang_c(measures):
+    found = measures("--aht 4:00 --servers 3 --within 20s")
+    assert found["wait_probability"] == pytest.approx(4 / 9)
+    assert found["mean_wait_seconds"] == pytest.approx(4 / 9 * 240)
+    assert found["service_level"] == pytest.approx(1 - 4 / 9 * math.exp(-20 / 240))
+    assert (found["method"]["name"], found["method"]["exact"]) == ("Exact", True)
+
+
+def test_scv_enters_the_formula_of_pollaczek_and_khinchine(measures):
+    assert measures("--aht 1min --servers 1 --scv 3")["mean_wait_seconds"] == pytest.approx(120)
+
+
+def test_patience_as_long_as_service_makes_the_count_poisson(measures):
+    found = measures("--aht 2min --servers 1 --patience 2min --within 0s")
+    assert found["rejection_probability"] == pytest.approx(1 / math.e)
+    assert found["service_level_of_served"] == pytest.approx(1 / (math.e - 1))
+
+
+def test_beyond_the_limit_the_approximation_is_named(run):
+    out = " ".join(run("--aht 10h --servers 600 --scv 3")[1].split())
+    assert "ApproximationII (approximate; this queue is beyond Exact)" in out
+
+
+def test_overload_is_said_in_words(run):
+    status, out, _ = run("--aht 10min --servers 3")
+    assert status == 0
+    assert "cannot keep up" in out
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--aht 240", "no unit"),
+        ("--aht 4:00 --balk", "--balk needs"),
+        ("--aht 4:00 --patience-scv 2", "needs --patience"),
+        ("--aht 4:00 --deadline 5min", "one server"),
+        ("--aht 4:00 --waiting-room 2 --scv 2", "--waiting-room needs"),
+        ("--aht 4:00 --scv 0 --method exact", "beyond --method exact"),
+        ("--aht 4:00 --scv 1e9", "--scv is"),
+    ],
+)
+def test_bad_input_is_one_line(run, options, message):
+    status, out, err = run(f"--servers 3 {options}")
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
