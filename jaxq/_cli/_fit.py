@@ -18,7 +18,7 @@ from jaxq._cli._log import Log, Part, Reading, read_log
 from jaxq._cli._text import describe_skipped, render_reading, wrap
 from jaxq._cli._units import HOUR, format_duration
 from jaxq.fit import ArrivalFit, Fit, arrivals, parametric, patience, phase_type
-from jaxq.fit._result import parameters
+from jaxq.fit._result import describe, parameters
 
 Summary = dict[str, Any]
 
@@ -175,10 +175,7 @@ def _shape(s: Summary) -> str:
 
 
 def _render_fit(s: Summary) -> list[str]:
-    def number(value: float | list[float]) -> str:
-        return f"[{', '.join(map(number, value))}]" if isinstance(value, list) else f"{value:.4g}"
-
-    arguments = ", ".join(f"{name}={number(value)}" for name, value in s["parameters"].items())
+    arguments = describe(s["parameters"])
     head = f"  {s['family']}: {_shape(s)}, KS {s['ks_distance']:.3f}, BIC {s['bic']:,.0f}"
     return [head, *(textwrap.indent(textwrap.fill(text, 84), "    ") for text in (arguments, s["note"]))]
 

@@ -31,11 +31,7 @@ class Fit:
     note: str
 
     def __repr__(self) -> str:
-        shown = {"precision": 4, "separator": ", ", "max_line_width": 10_000}
-        values = ", ".join(
-            f"{name}={np.array2string(np.asarray(value), **shown)}"  # type: ignore[call-overload]
-            for name, value in parameters(self.distribution).items()
-        )
+        values = describe(parameters(self.distribution))
         return (
             f"Fit({type(self.distribution).__name__}({values}), log_likelihood={self.log_likelihood:.1f}, "
             f"bic={self.bic:.1f}, ks_distance={self.ks_distance:.3g}, samples={self.samples})"
@@ -46,6 +42,15 @@ def parameters(distribution: Duration) -> dict[str, float | list[float]]:
     """The arguments that build the distribution, as plain numbers."""
     fields = dataclasses.fields(distribution)
     return {field.name: np.asarray(getattr(distribution, field.name)).tolist() for field in fields}
+
+
+def describe(values: dict[str, float | list[float]]) -> str:
+    """`parameters` as they would be typed, to four digits."""
+
+    def number(value: float | list[float]) -> str:
+        return f"[{', '.join(map(number, value))}]" if isinstance(value, list) else f"{value:.4g}"
+
+    return ", ".join(f"{name}={number(value)}" for name, value in values.items())
 
 
 def assess(distribution: Duration, law: Law, free: int, data: Observations, note: str) -> Fit:

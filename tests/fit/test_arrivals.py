@@ -7,9 +7,9 @@ HOUR, DAY = 3600, 86_400
 
 
 def office_hours(per_day):
-    """Ten days, open from 8:10 to 17:00, with a rate that swings fourfold."""
+    """Forty days, open from 8:10 to 17:00, with a rate that swings fourfold."""
     rng = np.random.default_rng(0)
-    times = rng.uniform(0, 10 * DAY, 45 * per_day)
+    times = rng.uniform(0, 40 * DAY, 180 * per_day)
     hours = times % DAY / HOUR
     return times[(hours > 8 + 1 / 6) & (hours < 17) & (rng.random(times.size) < 0.6 + 0.4 * np.sin(hours))]
 
@@ -23,7 +23,7 @@ def test_counts_start_on_multiples_of_the_interval():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("per_day", [1000, 10_000])
+@pytest.mark.parametrize("per_day", [1000, 5000])
 @pytest.mark.parametrize("interval", [300, HOUR, DAY])
 @pytest.mark.parametrize("clock", [1e-6, 1, 60])
 def test_a_daily_pattern_is_not_mistaken_for_bursts(per_day, interval, clock):
