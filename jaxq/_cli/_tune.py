@@ -15,11 +15,12 @@ from jaxq._cli._errors import InputError
 from jaxq._cli._exact_search import settle_exactly
 from jaxq._cli._log import Log, Reading, read_log
 from jaxq._cli._units import HOUR, format_duration
-from jaxq._steady.exact import within_limit
+from jaxq._steady.exact import state_count, within_limit
 
 MIN_LOAD, MAX_LOAD = 1e-6, 1e6
 MAX_PRICE_RATIO = 1e9
-_MOST_PHASES = 5
+_MOST_PHASES = 4
+_QUICK_STATES = 120  # the search calls the exact solver dozens of times
 
 _EXAMPLE = """\b
 Example:
@@ -96,10 +97,10 @@ def tune(
 
 
 def _most_phases(load: float) -> int:
-    """As many as `Exact()` can take at the likely number of servers, unless it cannot even take two."""
+    """As many as leave `Exact()` quick at the likely number of servers, unless it cannot even take two."""
     servers = math.ceil(load + 2 * math.sqrt(load)) + 2
-    solvable = [n for n in range(2, _MOST_PHASES + 1) if within_limit(n, servers)]
-    return max(solvable, default=_MOST_PHASES)
+    quick = [n for n in range(2, _MOST_PHASES + 1) if state_count(n, servers) <= _QUICK_STATES]
+    return max(quick, default=2 if within_limit(2, servers) else _MOST_PHASES)
 
 
 def _arrival_rate(log: Log) -> float:

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from jaxq._cli import _exact_search, main
+from jaxq._cli import _exact_search, _tune, main
 from jaxq._cli._costs import Candidate
 
 PRICES = ["--arrival-rate", "120/h", "--server-cost", "30/h", "--wait-cost", "60/h"]
@@ -21,7 +21,9 @@ def log(tmp_path):
 
 
 @pytest.fixture
-def run(log, capsys):
+def run(log, capsys, monkeypatch):
+    monkeypatch.setattr(_tune, "_MOST_PHASES", 2)  # every size is another program to compile
+
     def run(*options, file=log):
         status = main(["tune", str(file), "--service-column", "talk", *PRICES, *map(str, options)])
         return status, *capsys.readouterr()
@@ -50,6 +52,10 @@ def test_json_is_in_seconds_and_hours(run):
     assert [other["servers"] - plan["servers"] for other in plan["neighbours"]] == [-1, 1]
     assert all(other["cost_per_hour"] > plan["cost_per_hour"] for other in plan["neighbours"])
     assert plan["log"]["skipped"] == [{"reason": "zero (not served)", "count": 1, "lines": [2]}]
+
+
+def test_fewer_phases_are_fitted_where_that_keeps_the_solver_exact():
+    assert [_tune._most_phases(load) for load in (0.5, 5.8, 100, 1000)] == [4, 3, 2, 4]
 
 
 def test_a_queue_too_large_for_the_exact_solver_says_so(run):
