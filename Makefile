@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all bench lint
+.PHONY: demo test test-all bench docs figures lint
 
 demo: .venv/installed
 	mkdir -p build
@@ -18,6 +18,16 @@ test-all: .venv/installed
 bench: .venv/installed
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/peers.py
+
+docs: .venv/installed
+	$(BIN)/pip install --quiet --editable ".[docs]"
+	$(BIN)/mkdocs build --strict
+
+figures: .venv/installed
+	mkdir -p build/figures
+	for script in examples/papers/liu_*.py examples/papers/legros_2019_*.py examples/papers/*_figure_1.py; do \
+		$(BIN)/python $$script || exit; done
+	$(BIN)/python examples/papers/legros_2021_table_1.py > build/figures/legros_2021_table_1.txt
 
 lint: .venv/installed
 	$(BIN)/ruff check .

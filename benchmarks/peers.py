@@ -57,7 +57,7 @@ def pyworkforce(queuing):
             LOADS,
             ours,
             lambda x: theirs(queuing.ErlangA, x, patience=2),
-            50,
+            5,
             rtol=0,
         )
 

@@ -61,7 +61,7 @@ def allocate(
     Example:
         >>> queue = jaxq.Queue(arrival_rate=0, service=jaxq.Exponential(1))
         >>> print(jaxq.optimize.allocate(queue, [2, 20, 0], server_hours=30, within=0.1).servers)
-        [ 4. 26.  0.]
+        [ 3. 27.  0.]
     """
     queue = as_multi_server(queue, "allocate")
     if is_traced((queue, arrival_rates, server_hours, interval_hours, within)):

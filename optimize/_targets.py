@@ -1,7 +1,7 @@
 """Staffing targets, and by how much a queue meets them."""
 
 from collections.abc import Callable, Iterable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ class Reached(NamedTuple):
     slack: Array
     """At least 0 when every target is met, and rising with the servers."""
     exact: Array
-    measures: dict[str, Array | None]
+    measures: dict[str, Any]
 
 
 class Targets(Checked):
@@ -61,41 +61,45 @@ class Targets(Checked):
         return jnp.min(jnp.stack(known)) if known else None
 
     def reached(self, solve: Solver, queue: Queue) -> Reached:
-        if self.tune_threshold:
-            queue = queue._replace(threshold=self._shortest_threshold(solve, queue))
-        state, unit = solve(queue), queue.service._moment(1)
-        level = None if self.within is None else state.service_level(self.within, self.of)
-        slacks = {}
-        if self.service_level is not None:
-            slacks["level"] = level - self.service_level
-        if self.max_rejection is not None:
-            slacks["lost"] = _under(state.rejection_probability, self.max_rejection)
-        if self.max_mean_wait is not None:
-            slacks["wait"] = _under(state.mean_wait, self.max_mean_wait)
-        if self.max_utilization is not None:
-            slacks["busy"] = _under(state.utilization, self.max_utilization)
-        if self.tune_threshold:
-            # What the threshold was chosen to meet has no slack of its own. Its shortness stands in.
-            limit, finite = queue.threshold, queue.threshold < jnp.inf
-            limit = jnp.where(finite, limit, 0)
-            if "lost" in slacks:
-                slacks["lost"] = jnp.where(finite, unit / (unit + limit), slacks["lost"])
-            if "level" in slacks and self.of == "arrivals":
-                slacks["level"] = jnp.where(
-                    finite & (limit <= self.within), (self.within - limit + tiny()) / unit, slacks["level"]
-                )
-        # A queue that grows for ever meets nothing, though it loses nobody.
-        slacks["stable"] = jnp.where(state.mean_wait == jnp.inf, -1, 1) * jnp.where(
-            can_diverge(queue), jnp.abs(queue.servers - queue._rate() * unit), 1
+        unit, tuned = (
+            queue.service._moment(1),
+            self._shortest_threshold(solve, queue) if self.tune_threshold else None,
         )
-        slack = jnp.min(jnp.stack(list(slacks.values())))
+        queue = queue if tuned is None else queue._replace(threshold=tuned)
+        state = solve(queue)
         names = ("rejection_probability", "wait_probability", "mean_wait", "utilization")
-        measures = {"threshold": queue.threshold, "service_level": level} | {
-            name: getattr(state, name) for name in names
+        measures = {name: getattr(state, name) for name in names}
+        limits = {
+            "rejection_probability": self.max_rejection,
+            "mean_wait": self.max_mean_wait,
+            "utilization": self.max_utilization,
         }
-        return Reached(
-            jnp.where(state.mean_wait == jnp.inf, jnp.minimum(slack, -tiny()), slack), state.exact, measures
-        )
+        slacks = {name: _under(measures[name], limit) for name, limit in limits.items() if limit is not None}
+        level = None if self.within is None else state.service_level(self.within, self.of)
+        if level is not None and self.service_level is not None:
+            slacks["service_level"] = level - self.service_level
+        if tuned is not None:
+            slacks |= self._tuned_slacks(slacks, tuned, unit)
+        # A queue that grows for ever meets nothing, though it loses nobody.
+        spare = jnp.where(can_diverge(queue), queue.servers - queue._rate() * unit - tiny(), 1)
+        slack = jnp.min(jnp.stack([spare, *slacks.values()]))
+        return Reached(slack, state.exact, measures | {"threshold": queue.threshold, "service_level": level})
+
+    def _tuned_slacks(self, slacks: dict[str, Array], threshold: Array, unit: Array) -> dict[str, Array]:
+        """What the threshold was chosen to meet has no slack of its own, so its shortness stands in."""
+        finite, tuned = threshold < jnp.inf, {}
+        threshold = jnp.where(finite, threshold, 0)
+        if (lost := slacks.get("rejection_probability")) is not None:
+            tuned["rejection_probability"] = jnp.where(finite, unit / (unit + threshold), lost)
+        if (
+            (level := slacks.get("service_level")) is not None
+            and self.within is not None
+            and self.of == "arrivals"
+        ):
+            tuned["service_level"] = jnp.where(
+                finite & (threshold <= self.within), (self.within - threshold) / unit, level
+            )
+        return tuned
 
     def _shortest_threshold(self, solve: Solver, queue: Queue) -> Array:
         """The best threshold: losses want it long, and every other target wants it short."""

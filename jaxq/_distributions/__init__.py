@@ -3,7 +3,7 @@
 from jaxq._distributions.base import Distribution
 from jaxq._distributions.continuous import Gamma, LogNormal, Uniform, Weibull
 from jaxq._distributions.discrete import Deterministic, Empirical
-from jaxq._distributions.phase_type import Coxian, Erlang, Exponential, HyperExponential, PhaseType
+from jaxq._distributions.phase_laws import Coxian, Erlang, Exponential, HyperExponential, PhaseType
 
 __all__ = [
     "Coxian",

@@ -1,27 +1,12 @@
-"""Phase-type distributions: the time until a Markov chain is absorbed."""
+"""What all phase-type distributions share. Each is the time until a Markov chain is absorbed."""
 
 import abc
-import math
-from collections.abc import Iterable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxq._distributions.base import Duration, Reals
-from jaxq._numerics.checks import (
-    FINITE,
-    MIXTURE,
-    POSITIVE,
-    PROBABILITY,
-    SUM_TOLERANCE,
-    Rule,
-    as_count,
-    as_real,
-)
+from jaxq._distributions.base import Duration
 from jaxq._numerics.exponential import Flow, System, scaled_exponential
 from jaxq._numerics.lanes import dot
 
@@ -111,10 +96,10 @@ class PhaseTypeFamily(Duration):
             key, stay, jump = jax.random.split(key, 3)
             alive, here = phase < n, jnp.minimum(phase, n - 1)
             time += jnp.where(alive, jax.random.exponential(stay, shape) / rates[here], 0)
-            return key, jnp.where(alive, _choose(jump, moves[here], shape), n), time
+            return key, jnp.where(alive, choose(jump, moves[here], shape), n), time
 
         key, first = jax.random.split(key)
-        phase = _choose(first, jnp.cumsum(initial)[:-1], shape)
+        phase = choose(first, jnp.cumsum(initial)[:-1], shape)
         # A generator that never absorbs must not loop for ever.
         phase = jnp.where(self._is_valid(), phase, n)
         return jax.lax.while_loop(lambda state: jnp.any(state[1] < n), move, (key, phase, jnp.zeros(shape)))[
@@ -130,237 +115,8 @@ def _density_system(law: PhaseTypeFamily) -> System:
     return System(*law._chain(), law._exit_rates())
 
 
-def _choose(key: PRNGKeyArray, cumulative: Array, shape: tuple[int, ...]) -> Array:
+def choose(key: PRNGKeyArray, cumulative: Array, shape: tuple[int, ...]) -> Array:
     return jnp.sum(jax.random.uniform(key, (*shape, 1)) >= cumulative, axis=-1)
-
-
-def _same_length(owner: str, **lengths: int) -> None:
-    if len(set(lengths.values())) > 1:
-        found = " and ".join(f"{length} from {name}" for name, length in lengths.items())
-        raise ValueError(f"{owner} needs one number of phases, got {found}")
-
-
-def _absorbs(generator: Any) -> Any:
-    """Whether every phase leads to one with an exit."""
-    lost = -generator.sum(axis=1)
-    reach = (generator != 0) * 1.0
-    for _ in range(math.ceil(math.log2(len(generator)))):
-        reach = (reach @ reach > 0) * 1.0
-    rounding = 4 * jnp.finfo(generator.dtype).eps * abs(generator.diagonal())
-    return reach @ ((lost > rounding) * 1.0) > 0
-
-
-class PhaseType(PhaseTypeFamily):
-    """The time to absorption of a Markov chain.
-
-    Args:
-        initial: the probability of starting in each phase.
-        generator: the rates among the phases. What a row lacks of summing to 0 is its exit rate.
-
-    Example:
-        >>> print(f"{jaxq.PhaseType([1, 0], [[-2, 1], [0, -4]]).mean():.3f}")
-        0.625
-    """
-
-    initial: Float[Array, " n"]
-    generator: Float[Array, "n n"]
-
-    def __init__(self, initial: Reals, generator: Reals):
-        self.initial = as_real("PhaseType initial", initial, 1)
-        self.generator = as_real("PhaseType generator", generator, 2)
-        rows, columns = self.generator.shape
-        _same_length("PhaseType", **{"initial": len(self.initial), "its rows": rows, "its columns": columns})
-
-    def _rules(self) -> Iterable[tuple[str, Rule]]:
-        diagonal = np.eye(self.phases, dtype=bool)
-        yield "initial", MIXTURE
-        yield "generator", FINITE
-        yield "generator", Rule("at least 0 off the diagonal", lambda g: (g >= 0) | diagonal)
-        yield (
-            "generator",
-            Rule("made of rows that sum to at most 0", lambda g: g.sum(1) <= -SUM_TOLERANCE * g.diagonal()),
-        )
-        yield "generator", Rule("such that every phase leads to an exit", _absorbs)
-
-    @property
-    def phases(self) -> int:
-        return self.initial.shape[-1]
-
-    def _chain(self) -> tuple[Array, Array]:
-        return jnp.asarray(self.initial / self.initial.sum()), jnp.asarray(self.generator)
-
-
-class Coxian(PhaseTypeFamily):
-    """Phases in series, with a chance to stop after each.
-
-    Args:
-        rates: the rate of each of the n phases.
-        continue_probs: the n - 1 probabilities of going on to the next phase.
-
-    Example:
-        >>> print(f"{jaxq.Coxian([2, 4], [0.5]).mean():.3f}")
-        0.625
-    """
-
-    rates: Float[Array, " n"]
-    continue_probs: Float[Array, " n-1"]
-
-    def __init__(self, rates: Reals, continue_probs: Reals):
-        self.rates = as_real("Coxian rates", rates, 1)
-        self.continue_probs = as_real("Coxian continue_probs", continue_probs, None)
-        if self.continue_probs.shape != (len(self.rates) - 1,):
-            raise ValueError(
-                f"Coxian continue_probs must be a vector one shorter than the {len(self.rates)} rates, "
-                f"got shape {self.continue_probs.shape}"
-            )
-
-    def _rules(self) -> Iterable[tuple[str, Rule]]:
-        return ("rates", POSITIVE), ("continue_probs", PROBABILITY)
-
-    @property
-    def phases(self) -> int:
-        return self.rates.shape[-1]
-
-    def _chain(self) -> tuple[Array, Array]:
-        onward = jnp.diag(self.rates[:-1] * self.continue_probs, 1)
-        return jnp.eye(self.phases)[0], onward - jnp.diag(self.rates)
-
-    def _exit_rates(self) -> Array:
-        return self.rates * (1 - jnp.append(self.continue_probs, 0))
-
-    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        stay, stop = jax.random.split(key)
-        reached = jax.random.uniform(stop, (*shape, 1)) < jnp.cumprod(jnp.append(1, self.continue_probs))
-        return jnp.sum(reached * jax.random.exponential(stay, (*shape, self.phases)) / self.rates, axis=-1)
-
-
-class Erlang(PhaseTypeFamily):
-    """The sum of `shape` exponential phases, each of rate `rate`. The mean is `shape / rate`.
-
-    Example:
-        >>> print(f"{jaxq.Erlang(5, 5.0).var():.3f}")
-        0.200
-    """
-
-    shape: int = eqx.field(static=True)
-    rate: Float[Array, ""]
-
-    def __init__(self, shape: int, rate: ArrayLike):
-        self.shape = as_count("Erlang shape", shape, 1)
-        self.rate = as_real("Erlang rate", rate)
-
-    def _rules(self) -> Iterable[tuple[str, Rule]]:
-        return (("rate", POSITIVE),)
-
-    @property
-    def phases(self) -> int:
-        return self.shape
-
-    def _chain(self) -> tuple[Array, Array]:
-        return jnp.eye(self.shape)[0], self.rate * jnp.asarray(np.eye(self.shape, k=1) - np.eye(self.shape))
-
-    def _remaining(self, k: int = 1) -> Array:
-        rising = [float(math.perm(left + k - 1, k)) for left in range(self.shape, 0, -1)]
-        return jnp.asarray(rising) / self.rate**k
-
-    def _var(self) -> Array:
-        return self.shape / self.rate**2
-
-    def _laplace(self, s: Array) -> Array:
-        return (self.rate / (self.rate + s)) ** self.shape
-
-    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        if self.shape > 16:
-            return jax.random.gamma(key, float(self.shape), shape) / self.rate
-        return jax.random.exponential(key, (self.shape, *shape)).sum(axis=0) / self.rate
-
-
-class _ExponentialMixture(PhaseTypeFamily):
-    """Phases in parallel, where everything has a closed form."""
-
-    @abc.abstractmethod
-    def _branches(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """The probability and the rate of each phase."""
-
-    def _chain(self) -> tuple[Array, Array]:
-        probs, rates = self._branches()
-        return probs, -rates * jnp.eye(self.phases)
-
-    def _exit_rates(self) -> Array:
-        return self._branches()[1]
-
-    def _resolve(self, vector: Array, s: ArrayLike = 0.0) -> Array:
-        return vector / (s + self._branches()[1])
-
-    def _resolve_row(self, row: Array, s: ArrayLike) -> Array:
-        return self._resolve(row, s)
-
-    def _flow(self, x: Array, exits: bool = False) -> Flow:
-        probs, rates = self._branches()
-        integral = dot(probs if exits else probs / rates, -jnp.expm1(-rates * x))
-        return Flow(probs * jnp.exp(-rates * x), (integral,), jnp.zeros(()))
-
-
-class HyperExponential(_ExponentialMixture):
-    """An exponential time of rate `rates[i]`, with probability `probs[i]`.
-
-    Example:
-        >>> print(f"{jaxq.HyperExponential([0.9, 0.1], [1.8, 0.2]).var():.3f}")
-        4.556
-    """
-
-    probs: Float[Array, " n"]
-    rates: Float[Array, " n"]
-
-    def __init__(self, probs: Reals, rates: Reals):
-        self.probs = as_real("HyperExponential probs", probs, 1)
-        self.rates = as_real("HyperExponential rates", rates, 1)
-        _same_length("HyperExponential", probs=len(self.probs), rates=len(self.rates))
-
-    def _rules(self) -> Iterable[tuple[str, Rule]]:
-        return ("probs", MIXTURE), ("rates", POSITIVE)
-
-    @property
-    def phases(self) -> int:
-        return self.rates.shape[-1]
-
-    def _branches(self) -> tuple[Array, Array]:
-        return jnp.asarray(self.probs / self.probs.sum()), jnp.asarray(self.rates)
-
-    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        probs, rates = self._branches()
-        branch, stay = jax.random.split(key)
-        return jax.random.exponential(stay, shape) / rates[_choose(branch, jnp.cumsum(probs)[:-1], shape)]
-
-
-class Exponential(_ExponentialMixture):
-    """The memoryless time with mean `1 / rate`.
-
-    Example:
-        >>> print(f"{jaxq.Exponential(2.0).sf(1.0):.4f}")
-        0.1353
-    """
-
-    rate: Float[Array, ""]
-
-    def __init__(self, rate: ArrayLike):
-        self.rate = as_real("Exponential rate", rate)
-
-    def _rules(self) -> Iterable[tuple[str, Rule]]:
-        return (("rate", POSITIVE),)
-
-    @property
-    def phases(self) -> int:
-        return 1
-
-    def _branches(self) -> tuple[Array, Array]:
-        return jnp.ones(1), jnp.reshape(self.rate, 1)
-
-    def _ppf(self, q: Array) -> Array:
-        return -jnp.log1p(-q) / self.rate
-
-    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        return jax.random.exponential(key, shape) / self.rate
 
 
 def is_exponential(law: object) -> bool:

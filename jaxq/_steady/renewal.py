@@ -16,7 +16,8 @@ from jaxtyping import Array
 
 from jaxq._distributions.base import Duration, clip_probability
 from jaxq._distributions.counts import nonzero, point_masses
-from jaxq._distributions.phase_type import Exponential, PhaseTypeFamily
+from jaxq._distributions.phase_laws import Exponential
+from jaxq._distributions.phase_type import PhaseTypeFamily
 from jaxq._model import Queue
 from jaxq._numerics.quadrature import edges_between, elementwise, geometric, in_blocks, panels, transform_sum
 from jaxq._numerics.roots import increasing_root

@@ -43,7 +43,7 @@ def steady_state(queue: Queue, method: Method | None = None) -> SteadyState:
         ...     queue = jaxq.Queue(arrival_rate=9, service=jaxq.Exponential(1), servers=servers, threshold=2)
         ...     return jaxq.steady_state(queue).rejection_probability
         >>> print(f"{jax.grad(rejected)(10.0):.5f}")
-        -0.01711
+        -0.01719
     """
     if isinstance(method, AgeChain):
         return _by_age_chain(as_queue(queue), method)

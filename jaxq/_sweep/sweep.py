@@ -133,7 +133,8 @@ def _run(
     types, structure = jax.tree.flatten(
         jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (*inputs, index(0)))
     )
-    program = blocks.compiled_block(function, layout, tuple(types), structure, jax.config.jax_enable_x64)
+    x64 = jnp.result_type(float) == jnp.float64
+    program = blocks.compiled_block(function, layout, tuple(types), structure, x64)
     evaluate = lambda start: jax.tree.map(
         lambda leaf: np.asarray(leaf)[: size - start], program(*inputs, index(start))
     )
@@ -143,9 +144,7 @@ def _run(
         pending: collections.deque[tuple[int, Future]] = collections.deque()
         while True:
             while len(pending) < 2 * workers and (start := next(starts, None)) is not None:
-                pending.append(
-                    (start, pool.submit(jax.enable_x64(jax.config.jax_enable_x64)(evaluate), start))
-                )
+                pending.append((start, pool.submit(jax.enable_x64(x64)(evaluate), start)))
             if not pending:
                 return
             start, block = pending.popleft()

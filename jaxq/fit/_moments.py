@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
-from jaxq._distributions.phase_type import Coxian
+from jaxq._distributions.phase_laws import Coxian
 from jaxq.fit._coxian import CoxianLaw
 from jaxq.fit._observations import Observations, as_times, mean_of
 
@@ -47,7 +47,7 @@ def moments(samples: ArrayLike, *, max_phases: int = 10) -> MomentFit:
 
     The number of phases depends on the data, so this function cannot be traced.
 
-    >>> fit = moments([1.0, 1.0, 2.0, 2.0, 3.0, 4.0, 7.0, 28.0])
+    >>> fit = jaxq.fit.moments([1.0, 1.0, 2.0, 2.0, 3.0, 4.0, 7.0, 28.0])
     >>> fit.moments_matched, round(float(fit.distribution.mean()), 3)
     (3, 6.0)
     """

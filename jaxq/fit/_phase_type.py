@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxq._distributions.phase_type import Coxian
+from jaxq._distributions.phase_laws import Coxian
 from jaxq.fit._coxian import Clock, CoxianLaw, grouped_likelihood
 from jaxq.fit._observations import Observations, as_times
 from jaxq.fit._result import Fit, assess

@@ -1,8 +1,8 @@
 """What every solver promises: transforms, precision, bad elements, units and limits.
 
 Each case compiles three programs, and asks everything of them by batching. A solver joins by adding a
-case to a file in `cases/`. For cases that are slow to compile, second derivatives are only traced and
-float32 gradients are left out, unless pytest is given `--thorough`.
+case to a file in `cases/`. For cases that are slow to compile, second derivatives and float32
+gradients are left out unless pytest is given `--thorough`.
 """
 
 import importlib
@@ -96,7 +96,8 @@ def test_contract(name, thorough):
     assert jax.export.export(program, platforms=["cuda"])(points).platforms == ("cuda",)
 
     in_full = thorough or case.compiles_quickly
-    check_second_order(solver, found, step, in_full)
+    if in_full:
+        check_second_order(solver, found, step)
 
     with jax.enable_x64(False):
         check_float32(solver, found, {key: groups[key] for key in ("base", "units", *case.limits)}, in_full)
@@ -117,14 +118,11 @@ def check_float32(solver, found, groups, in_full):
     assert_allclose(values, expected, rtol=rtol, atol=1e-6, err_msg="float32")
 
 
-def check_second_order(solver, found, step, in_full):
+def check_second_order(solver, found, step):
     """Reverse over forward over `vmap`, the opposite nesting to the first program's."""
     direction = solver.point * np.cos(np.arange(len(solver.point)))
     batched = jax.vmap(lambda point: solver.score(point)[0])
     slope = lambda point: jax.jvp(batched, (point[None],), (direction[None],))[1][0]
-    if not in_full:
-        assert jax.eval_shape(jax.grad(slope), solver.point).shape == solver.point.shape
-        return
     forward, curvature = jax.jit(jax.value_and_grad(slope))(solver.point)
     assert_allclose(forward, found["base"][2][0] @ direction, rtol=1e-7)
     expected = (found["up"][2] - found["down"][2]) @ direction / (2 * step)

@@ -172,3 +172,12 @@ def test_more_servers_or_patience_lose_fewer_customers(load, servers, threshold,
     here = lost(servers, threshold)
     assert 0 <= here <= 1
     assert max(lost(servers + 1, threshold), lost(servers, threshold + 1)) <= here * (1 + 1e-9)
+
+
+def test_the_mean_idle_period_of_theorem_14():
+    """Equation 4.1, and by renewal the atom of theorem 16."""
+    full = float(liu_reference.erlang_b(10, 9))
+    idle, busy = (1 - full) / (10 * full), (10 - 9 * np.exp(-2)) / 10
+    assert_allclose(1 / (9 * jaxq.erlang_b(9, 9.0)), idle)
+    model = jaxq.Queue(arrival_rate=9, service=jaxq.Exponential(1), servers=10, threshold=2)
+    assert_allclose(jaxq.steady_state(model).offered_wait.atom, idle / (idle + busy))

@@ -64,6 +64,7 @@ CASES = {
         LIMIT,
         {"servers": 3.5, "share": 2.0},
         THRESHOLD,
+        compiles_quickly=True,
     ),
     "approximation II": Case(
         steady(service=two_phases), BUSY, LIMIT, {"servers": 3.5, "share": 2.0}, THRESHOLD

@@ -1,0 +1,83 @@
+"""Every example in the README, the manual, the docstrings and examples/ runs."""
+
+import doctest
+import importlib
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxq
+
+ROOT = Path(__file__).parents[1]
+PYTHON = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    path
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if PYTHON.search(path.read_text())
+]
+SOURCES = {*(ROOT / "jaxq").rglob("*.py"), *(ROOT / "jaxq/optimize").glob("*.py")}
+MODULES = sorted(
+    ".".join(path.relative_to(ROOT).with_suffix("").parts) for path in SOURCES if ">>>" in path.read_text()
+)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, capsys):
+    exec(compile("\n".join(PYTHON.findall(page.read_text())), page.name, "exec"), {})
+    assert not re.search(r"\bnan\b", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstrings(name):
+    module, runner = importlib.import_module(name), doctest.DocTestRunner()
+    # Equinox wraps methods, which hides them from doctest's own search, so the source is read as one text.
+    source = re.sub(r'^\s*"""$', "", Path(module.__file__).read_text(), flags=re.MULTILINE)
+    names = {"jax": jax, "jaxq": jaxq, "np": np}
+    failed, attempted = runner.run(doctest.DocTestParser().get_doctest(source, names, name, None, 0))
+    assert attempted and not failed
+
+
+def run_example(name, arguments, monkeypatch):
+    script = ROOT / "examples" / name
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    monkeypatch.syspath_prepend(script.parent)
+    return runpy.run_path(str(script), run_name="__main__")
+
+
+def test_training_through_the_queue_beats_squared_error(monkeypatch):
+    costs = run_example("train_forecaster.py", [60], monkeypatch)["costs"]
+    assert costs["the queue's cost"] < 0.95 * costs["squared error"]
+
+
+def test_calibration_recovers_the_rates(monkeypatch):
+    found = run_example("calibrate.py", [3000], monkeypatch)
+    assert found["best"].params == pytest.approx(found["TRUE"], rel=0.05)
+
+
+def test_the_optimizer_finds_the_bottom_of_the_map(monkeypatch, tmp_path):
+    found = run_example("cost_map.py", [tmp_path / "map.png", 60], monkeypatch)
+    assert 0 <= found["costs"].min() - found["best"].value < 0.02 and (tmp_path / "map.png").exists()
+
+
+def test_busier_hours_need_more_replicas(monkeypatch, capsys):
+    run_example("request_serving.py", [2], monkeypatch)
+    quiet, busy = map(int, re.findall(r"(\d+) replicas", capsys.readouterr().out))
+    assert quiet < busy
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "script",
+    sorted((ROOT / "examples").glob("tune_*.py")) + sorted((ROOT / "examples/papers").glob("l*.py")),
+    ids=lambda path: path.stem,
+)
+def test_other_scripts(script, monkeypatch, tmp_path, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_example(str(script), [], monkeypatch)
+    out = capsys.readouterr().out
+    assert out and not re.search(r"\bnan\b", out)

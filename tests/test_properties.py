@@ -1,0 +1,179 @@
+"""What holds for every queue. `pytest --hypothesis-profile=long` tries a hundred times as many."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxq
+from jaxq._steady.solve import exact_up_to
+
+
+def spread(low, high):
+    return st.floats(np.log(low), np.log(high)).map(np.exp).map(float)
+
+
+LOADS = spread(0.01, 10) | st.just(1.0)
+SERVERS = spread(1, 3000)
+THRESHOLDS = spread(1e-4, 300) | st.just(0.0)
+SHARES, RATIOS = st.floats(0.01, 0.99), spread(1, 1e4)
+QUEUES = st.tuples(LOADS, SERVERS, THRESHOLDS, SHARES, RATIOS)
+NAMES = ("rejection_probability", "wait_probability", "utilization", "mean_wait", "mean_wait_served")
+
+
+def measures(result):
+    return jnp.stack([getattr(result, name) for name in NAMES])
+
+
+def rates(share, ratio, unit=1.0):
+    """Of a two-phase mixture with mean `unit`, the faster first."""
+    slow = (share / ratio + 1 - share) / unit
+    return ratio * slow, slow
+
+
+def mixture(load, servers, threshold, share, ratio, unit=1.0):
+    service = jaxq.HyperExponential([share, 1 - share], rates(share, ratio, unit))
+    return jaxq.Queue(
+        arrival_rate=load * servers / unit, service=service, servers=servers, threshold=threshold * unit
+    )
+
+
+@jax.jit
+def solved(load, servers, threshold, share, ratio, unit):
+    result = jaxq.steady_state(mixture(load, servers, threshold, share, ratio, unit))
+    scaled = measures(result) / jnp.array([1, 1, 1, unit, unit])
+    return scaled, result.throughput * unit, result.mean_queue_length
+
+
+@given(QUEUES)
+def test_bounds_flow_balance_and_littles_law(case):
+    (load, servers, threshold, *_), (found, throughput, queue_length) = case, solved(*case, 1.0)
+    lost, waits, busy, wait, wait_served = found
+    assert 0 <= lost <= waits * (1 + 1e-12) and waits <= 1 and 0 <= busy <= 1
+    assert 0 <= wait_served <= wait * (1 + 1e-12) and wait <= threshold * (1 + 1e-9)
+    assert_allclose([throughput, busy * servers], load * servers * (1 - lost), rtol=1e-9)
+    assert_allclose(
+        queue_length, load * servers * ((1 - lost) * wait_served + lost * threshold), rtol=1e-9, atol=1e-290
+    )
+
+
+@given(QUEUES, spread(1e-6, 1e6))
+def test_the_time_unit_does_not_matter(case, unit):
+    assert_allclose(solved(*case, unit)[0], solved(*case, 1.0)[0], rtol=1e-7, atol=1e-280)
+
+
+@jax.jit
+def as_coxian(load, servers, threshold, share, ratio):
+    fast, slow = rates(share, ratio)
+    service = jaxq.Coxian([fast, slow], [(1 - share) * (1 - 1 / ratio)])
+    return measures(
+        jaxq.steady_state(
+            jaxq.Queue(arrival_rate=load * servers, service=service, servers=servers, threshold=threshold)
+        )
+    )
+
+
+@given(QUEUES)
+def test_the_representation_does_not_matter(case):
+    assert_allclose(as_coxian(*case), solved(*case, 1.0)[0], rtol=1e-7, atol=1e-280)
+
+
+@given(QUEUES, spread(0.01, 10))
+def test_more_servers_never_hurt(case, extra):
+    load, servers, *rest = case
+    before, after = (
+        solved(*case, 1.0)[0],
+        solved(load * servers / (servers + extra), servers + extra, *rest, 1.0)[0],
+    )
+    assert (after[:4] <= before[:4] * (1 + 1e-9) + 1e-280).all()
+
+
+@given(QUEUES)
+def test_float32_agrees(case):
+    case = np.float32(case).tolist()
+    expected = solved(*case, 1.0)[0]
+    with jax.enable_x64(False):
+        found = solved(*case, 1.0)[0]
+    # The rounding of the load itself is magnified by the number of service times in the threshold.
+    assert_allclose(
+        found,
+        expected,
+        rtol=1e-3 + 5e-7 * min(case[1] * case[2], 1 / max(abs(1 - case[0]), 1e-9)),
+        atol=1e-25,
+    )
+
+
+@jax.jit
+@jax.value_and_grad
+def rough_cost(logs):
+    result = jaxq.steady_state(mixture(*jnp.exp(logs)), jaxq.ApproximationI())
+    return result.rejection_probability + jnp.log1p(result.mean_wait)
+
+
+@given(spread(0.3, 3), spread(1.1, 100), spread(0.01, 10), st.floats(0.05, 0.95), RATIOS)
+def test_gradients_match_finite_differences(load, servers, threshold, share, ratio):
+    point, step = np.log([load, servers, threshold, share, ratio]), 1e-7 * np.eye(5)
+    slopes = [(rough_cost(point + h)[0] - rough_cost(point - h)[0]) / 2e-7 for h in step]
+    assert_allclose(rough_cost(point)[1], slopes, rtol=1e-5, atol=1e-6)
+
+
+@jax.jit
+def impatient_wait(load, servers, threshold, shape, scale):
+    queue = jaxq.Queue(
+        arrival_rate=load * servers,
+        service=jaxq.Exponential(1),
+        servers=servers,
+        threshold=threshold,
+        patience=jaxq.LogNormal(jnp.log(scale), shape),
+    )
+    wait = jaxq.steady_state(queue).offered_wait
+    x = jnp.minimum(threshold, scale) * np.array([0, 0.01, 0.3, 0.9, 1, 1.1, 3])
+    return wait.cdf(x), wait.sf(x)
+
+
+@given(LOADS, SERVERS, THRESHOLDS, spread(0.05, 3), spread(0.01, 100))
+def test_distribution_functions_are_monotone_and_complementary(load, servers, threshold, shape, scale):
+    cdf, sf = impatient_wait(load, servers, threshold, shape, scale)
+    assert (np.diff(cdf) >= -1e-9).all() and (np.diff(sf) <= 1e-9).all()
+    assert_allclose(cdf + sf, 1, rtol=1e-8)
+
+
+EXPONENTIALS = {
+    "the integral equation": (jaxq.Weibull(1, 1), {}, jaxq.steady_state),
+    "the patience solver": (jaxq.Exponential(1), {"patience": jaxq.Uniform(1e3, 2e3)}, jaxq.steady_state),
+    "slabs": (jaxq.Coxian([3, 1], [2 / 3]), {}, lambda queue: exact_up_to(queue, 6)),
+}
+
+
+@pytest.mark.parametrize("name", EXPONENTIALS)
+def test_exponential_solvers_agree(name):
+    """Each solver is given exponential service in a form that sends the queue to it."""
+    service, more, solve = EXPONENTIALS[name]
+
+    @jax.jit
+    def both(load, servers, threshold):
+        fields = {"arrival_rate": load * servers, "servers": servers, "threshold": threshold}
+        plain = jaxq.steady_state(jaxq.Queue(service=jaxq.Exponential(1), **fields))
+        return measures(solve(jaxq.Queue(service=service, **fields, **more))), measures(plain)
+
+    @given(LOADS, st.integers(1, 6).map(float), THRESHOLDS)
+    def check(load, servers, threshold):
+        assert_allclose(*both(load, servers, threshold), rtol=1e-5, atol=1e-90)
+
+    check()
+
+
+@jax.jit
+def one_server_three_ways(load, threshold, share, ratio):
+    queue = mixture(load, 1, threshold, share, ratio)
+    steady, busy = jaxq.steady_state(queue), jaxq.busy_period(queue).mean()
+    return steady.wait_probability, 1 / (1 + 1 / (load * busy)), jaxq.transient(queue, 1e9).wait_probability
+
+
+@given(LOADS, THRESHOLDS, SHARES, RATIOS)
+def test_steady_state_busy_period_and_late_times_agree(load, threshold, share, ratio):
+    steady, *others = one_server_three_ways(load, threshold, share, ratio)
+    assert_allclose(others, steady, atol=1e-6)

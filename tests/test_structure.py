@@ -1,0 +1,125 @@
+"""The promises to users, and the direction of imports."""
+
+import ast
+import dataclasses
+import inspect
+import os
+import re
+from pathlib import Path
+
+import jaxq
+from jaxq._cli import jaxq as command
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"_cli"},
+    {"optimize"},
+    {"fit", "_sweep", "_simulation"},
+    {"_steady", "_busy", "_transient", "_refusals", "_fluid"},
+    {"_model", "_methods"},
+    {"_distributions"},
+    {"_numerics"},
+]
+
+
+def signature(function):
+    known = inspect.signature(function)
+    parameters = [
+        each.replace(annotation=each.empty) for each in known.parameters.values() if each.name != "self"
+    ]
+    return str(known.replace(parameters=parameters, return_annotation=known.empty))
+
+
+def describe(name, thing):
+    if inspect.ismodule(thing):
+        for member in thing.__all__:
+            yield from describe(f"{name}.{member}", getattr(thing, member))
+    elif not inspect.isclass(thing):
+        yield name + signature(thing)
+    else:
+        arguments = signature(thing.__init__)
+        # A result is never built by users, so only its members are promised.
+        yield name + (arguments if name.split(".")[-1] in BUILT_BY_USERS else "")
+        fields = (
+            {field.name for field in dataclasses.fields(thing)} if dataclasses.is_dataclass(thing) else set()
+        )
+        own = {
+            member for base in thing.__mro__ if base.__module__.startswith("jaxq") for member in vars(base)
+        }
+        for member in sorted(member for member in fields | own if not member.startswith("_")):
+            value = inspect.getattr_static(thing, member, None)
+            value = getattr(value, "method", value)
+            yield f"{name}.{member}" + (signature(value) if inspect.isfunction(value) else "")
+
+
+BUILT_BY_USERS = {
+    *(
+        "Queue",
+        "FluidQueue",
+        "AgeChain",
+        "Euler",
+        "Talbot",
+        "DeHoog",
+        "Stehfest",
+        "SweepOptions",
+        "ExcessCost",
+        "StepCost",
+    ),
+    *("Exponential", "Erlang", "HyperExponential", "Coxian", "PhaseType"),
+    *("Deterministic", "Uniform", "Gamma", "LogNormal", "Weibull", "Empirical"),
+}
+
+
+def assert_pinned(file, lines):
+    """After a change that only adds, run with `JAXQ_PIN=1` to rewrite the file."""
+    path, text = ROOT / "tests" / file, "".join(f"{line}\n" for line in lines)
+    if os.environ.get("JAXQ_PIN"):
+        path.write_text(text)
+    assert text.splitlines() == path.read_text().splitlines()
+
+
+def test_public_names_signatures_and_options_are_pinned():
+    options = [
+        f"jaxq {name} {'/'.join(option.opts)}"
+        for name, subcommand in sorted(command.commands.items())
+        for option in subcommand.params
+    ]
+    assert_pinned("public_api.txt", [*describe("jaxq", jaxq), *options])
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        # A public name comes from the top of the package, which only the command may use.
+        yield from ((f"{name}._cli").split(".")[1] for name in names if name.split(".")[0] == "jaxq")
+
+
+def test_imports_point_down():
+    depth = {part: index for index, layer in enumerate(LAYERS) for part in layer}
+    files = [
+        (path.relative_to(ROOT / "jaxq").parts[0].removesuffix(".py"), path)
+        for path in (ROOT / "jaxq").rglob("*.py")
+    ]
+    files += [("optimize", path) for path in (ROOT / "optimize").glob("*.py")]
+    for part, path in files:
+        if part != "__init__":
+            upward = [other for other in imported_parts(path) if depth.get(other, 0) < depth[part]]
+            assert not upward, f"{path} imports {upward}"
+
+
+def test_every_test_that_the_manual_cites_exists():
+    defined = {
+        name
+        for path in (ROOT / "tests").rglob("*.py")
+        for name in re.findall(r"def (test_\w+)", path.read_text())
+    }
+    cited = {
+        name
+        for path in (ROOT / "docs").glob("*.md")
+        for name in re.findall(r"`(test_\w+)`", path.read_text())
+    }
+    assert len(cited) > 20 and cited <= defined
