@@ -14,23 +14,28 @@ RATES, THRESHOLDS = np.linspace(0.5, 1.3, 512), np.linspace(0.1, 5, 512)
 HYPER = jaxq.HyperExponential([0.9, 0.1], [1.8, 0.2])
 
 
-def rejection(service, servers=1, method=None):
+def loss_and_wait(service, servers=1, method=None):
     def fn(rate, threshold):
         queue = jaxq.Queue(arrival_rate=servers * rate, service=service, servers=servers, threshold=threshold)
-        return jaxq.steady_state(queue, method).rejection_probability
+        result = jaxq.steady_state(queue, method)
+        return result.rejection_probability + result.mean_wait
 
     return fn
 
 
 def by_expm(n, expm=jax.scipy.linalg.expm):
-    """M/E_n/1: the integral of the density comes from one more column of the exponential."""
-    fixed, joins = n * (np.eye(n + 1, k=1) - np.eye(n + 1)), np.outer(np.arange(n + 1) < n, np.eye(n + 1)[0])
-    fixed[:, n] = np.arange(n + 1) < n
+    """M/E_n/1: two more columns of the exponential hold the density's first and second integrals."""
+    phases = np.arange(n + 2) < n
+    fixed, joins = (
+        n * (np.eye(n + 2, k=1) - np.eye(n + 2)) * phases[:, None],
+        np.outer(phases, np.eye(n + 2)[0]),
+    )
+    fixed[:, n], fixed[n, n + 1] = phases, 1
 
     def fn(rate, threshold):
         top = expm((fixed + rate * joins) * threshold)[0]
         lost = top[:n] @ np.arange(n, 0, -1) / n
-        return lost / (1 / rate + top[n] + lost)
+        return (lost + threshold * (top[n] + lost) - top[n + 1]) / (1 / rate + top[n] + lost)
 
     return fn
 
@@ -43,7 +48,7 @@ def sweeps() -> None:
     table("Sweep of M/PH/1, per point", "jaxq", "Compiling", "`vmap(expm)`", "Ratio")
     for n in (2, 5):
         for wrap, label in ((lambda fn: fn, ""), (with_gradient, ", with gradients")):
-            fn = wrap(rejection(jaxq.Erlang(n, n)))
+            fn = wrap(loss_and_wait(jaxq.Erlang(n, n)))
             plain = jax.jit(jax.vmap(jax.vmap(wrap(by_expm(n)), (None, 0)), (0, None)))
             ours, fast, compiling = timed(lambda fn=fn: jaxq.sweep(fn, rate=RATES, threshold=THRESHOLDS))
             theirs, slow, _ = timed(lambda plain=plain: plain(RATES[::32], THRESHOLDS), 3)
@@ -64,7 +69,7 @@ def own_costs() -> None:
     table("Work", "Figure")
     times = []
     for method in (jaxq.ApproximationI(), jaxq.ApproximationII()):
-        fn = rejection(HYPER, 10, method)
+        fn = loss_and_wait(HYPER, 10, method)
         times.append(
             timed(lambda fn=fn: jaxq.sweep(fn, rate=RATES[::8], threshold=THRESHOLDS))[1] / (64 * 512)
         )
@@ -78,7 +83,7 @@ def own_costs() -> None:
 
 def first_calls(servers: int) -> None:
     """In a process of its own, so that nothing is compiled yet."""
-    fn, rates = rejection(HYPER, servers), iter(np.linspace(0.5, 1, 999).tolist())
+    fn, rates = loss_and_wait(HYPER, servers), iter(np.linspace(0.5, 1, 999).tolist())
     _, later, first = timed(lambda: fn(next(rates), 2.0), 200)
     gradient = timed(lambda: jax.grad(fn, (0, 1))(0.9, 2.0), 1)[2]
     name = f"2 phases, servers={servers}"
@@ -87,7 +92,7 @@ def first_calls(servers: int) -> None:
 
 
 def large_sweep() -> None:
-    fn = rejection(HYPER)
+    fn = loss_and_wait(HYPER)
     for count in (1_000, 10_000):
         axes = {"rate": np.linspace(0.5, 1.3, count), "threshold": np.linspace(0.1, 5, 10_000)}
         grid, seconds, _ = timed(lambda axes=axes: jaxq.sweep(fn, **axes), 0)

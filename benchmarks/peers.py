@@ -98,7 +98,7 @@ def mpmath_inversion(mpmath):
 
 
 def scipy_loop(_):
-    ours, theirs = kernels.rejection(jaxq.Erlang(2, 2)), kernels.by_expm(2, scipy.linalg.expm)
+    ours, theirs = kernels.loss_and_wait(jaxq.Erlang(2, 2)), kernels.by_expm(2, scipy.linalg.expm)
     compare(
         "M/E2/1 with a threshold",
         "a SciPy loop",

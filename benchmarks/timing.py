@@ -19,7 +19,7 @@ def timed(run: Callable, repeat: int = 5) -> tuple[object, float, float]:
 
 def duration(seconds: float) -> str:
     unit, scale = next((pair for pair in (("s", 1), ("ms", 1e-3)) if seconds >= pair[1]), ("µs", 1e-6))
-    return f"{seconds / scale:.3g} {unit}"
+    return f"{float(f'{seconds / scale:.3g}'):,g} {unit}"
 
 
 def table(*headings: str) -> None:

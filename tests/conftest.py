@@ -5,6 +5,7 @@ from importlib.metadata import version
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ["JAXQ_CACHE_DIR"] = ""  # the user's own cache is not ours to fill
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax

@@ -4,6 +4,8 @@ import doctest
 import importlib
 import re
 import runpy
+import shlex
+import subprocess
 import sys
 from pathlib import Path
 
@@ -12,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxq
+from jaxq._cli import main
 
 ROOT = Path(__file__).parents[1]
 PYTHON = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -35,7 +38,7 @@ def test_page(page, capsys):
 @pytest.mark.parametrize("name", MODULES)
 def test_docstrings(name):
     module, runner = importlib.import_module(name), doctest.DocTestRunner()
-    # Equinox wraps methods, which hides them from doctest's own search, so the source is read as one text.
+    # Equinox wraps methods, which hides them from doctest's search, so the source is read as one text.
     source = re.sub(r'^\s*"""$', "", Path(module.__file__).read_text(), flags=re.MULTILINE)
     names = {"jax": jax, "jaxq": jaxq, "np": np}
     failed, attempted = runner.run(doctest.DocTestParser().get_doctest(source, names, name, None, 0))
@@ -47,6 +50,22 @@ def run_example(name, arguments, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
     monkeypatch.syspath_prepend(script.parent)
     return runpy.run_path(str(script), run_name="__main__")
+
+
+def test_commands(monkeypatch, tmp_path):
+    """In the order of the page, whose first commands generate the files. The README repeats one of them."""
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs/command.md").read_text() + (ROOT / "README.md").read_text()
+    lines = "".join(re.findall(r"^```sh\n(.*?)^```", text, re.MULTILINE | re.DOTALL)).replace("\\\n", " ")
+    commands = [
+        shlex.split(line, comments=True) for line in lines.splitlines() if not line.startswith("make")
+    ]
+    assert {words[1] for words in commands} > {"staff", "tune", "fit", "evaluate"}
+    for program, *arguments in commands:
+        if program == "python":
+            subprocess.run([sys.executable, ROOT / arguments[0], *arguments[1:]], check=True)
+        else:
+            assert main(arguments) == 0
 
 
 def test_training_through_the_queue_beats_squared_error(monkeypatch):

@@ -101,5 +101,5 @@ class BusyPeriod(Distribution):
     def _ppf(self, q: Array) -> Array:
         at_bottom, at_top = q <= self.atom, q >= 1 - self.infinite_probability
         level = jnp.where(at_bottom | at_top, (1 - self.atom + self.infinite_probability) / 2, 1 - q)
-        extra = increasing_root(lambda t: level - self._extra_sf(t), self._model.mean_service())
+        extra = increasing_root(lambda t: level - self._extra_sf(t), self._model.mean_service(), 1e-9)
         return self.minimum + jnp.where(at_bottom, 0, jnp.where(at_top, jnp.inf, extra))

@@ -1,6 +1,7 @@
 """The time a fluid queue takes to empty, as a distribution for each starting state."""
 
 from collections.abc import Iterable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +46,7 @@ class FirstPassage(Distribution):
 
     fluid: FluidQueue
     level: Float[Array, ""]
+    _points_are_batches: ClassVar[bool] = True
 
     def _rules(self) -> Iterable[tuple[str, Rule]]:
         yield "level", NON_NEGATIVE
@@ -150,7 +152,7 @@ class FirstPassage(Distribution):
                     is_known, since - scale, jnp.where(q <= 0.5, before[i] - q, 1 - q - after[i])
                 )
 
-            inner = jnp.where(at_top, jnp.inf, delay + increasing_root(gap, scale))
+            inner = jnp.where(at_top, jnp.inf, delay + increasing_root(gap, scale, 1e-9))
             return jnp.where(at_atom, times[i], jnp.where(q == 0, delay, inner))
 
         return jax.vmap(in_state)(jnp.arange(len(times)))

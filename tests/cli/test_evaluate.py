@@ -65,3 +65,16 @@ def test_bad_input_is_one_line(run, options, message):
     status, out, err = run(f"--servers 3 {options}")
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err
+
+
+@pytest.mark.parametrize(
+    ("options", "lost"),
+    [
+        ("--threshold 2min", 1 / 3),
+        ("--threshold 2min --balk --method approximation-1", 1 / 3),
+        ("--waiting-room 2", 1 / 4),
+        ("--deadline 8min", 1 / 5),
+    ],
+)
+def test_each_limit_at_load_one(measures, options, lost):
+    assert measures(f"--aht 2min --servers 1 {options}")["rejection_probability"] == pytest.approx(lost)
