@@ -14,6 +14,7 @@ from jaxq._methods import AgeChain
 from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import NON_NEGATIVE, is_traced, spoil
 from jaxq._numerics.display import Readable
+from jaxq._numerics.precision import full_precision
 from jaxq._numerics.special import by_precision, epsilon
 from jaxq._steady.age_chain import gap_phases
 from jaxq._steady.renewal import Leaving, gaps
@@ -102,6 +103,7 @@ def _costs(cost: AgeCost, ages: Array) -> Array:
 
 
 @eqx.filter_jit
+@full_precision
 def _iterate_policy(queue: Queue, penalty: Array, cost: AgeCost, method: AgeChain, size: int) -> Exclusion:
     gamma, mu, index = method.rate, 1 / queue.service._moment(1), np.arange(size)
     phases = gap_phases(gaps(queue), method, 8 * _MOST_AGES if method.binned else size)
@@ -164,6 +166,7 @@ def _tune_deadline(queue: Queue, penalty: Array, cost: AgeCost) -> Exclusion:
 
 
 @eqx.filter_jit
+@full_precision
 def _tuned(queue: Queue, penalty: Array, cost: AgeCost) -> tuple[Exclusion, Array]:
     start = jax.lax.stop_gradient(
         queue.service._moment(1) + (cost.target if isinstance(cost, TargetCost) else 0)

@@ -10,6 +10,7 @@ from jaxq._distributions.base import clip_probability
 from jaxq._distributions.phase_type import PhaseTypeFamily, is_exponential
 from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import NON_NEGATIVE, is_traced, spoil, spoil_numbers
+from jaxq._numerics.precision import full_precision
 
 
 def busy_period(queue: Queue, initial_work: ArrayLike | None = None) -> BusyPeriod:
@@ -43,6 +44,7 @@ def busy_period(queue: Queue, initial_work: ArrayLike | None = None) -> BusyPeri
 
 
 @jax.jit
+@full_precision
 def _solve(queue: Queue, work: Array | None) -> BusyPeriod:
     valid = queue._is_valid() & (is_exponential(queue.service) | (queue.servers == 1))
     valid &= work is None or ~jnp.isnan(work)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from jaxq._numerics.checks import PROBABILITY, Checked, as_count, as_real, spoil
+from jaxq._numerics.precision import full_precision
 from jaxq._numerics.quadrature import edges_between, elementwise, geometric, panels
 from jaxq._numerics.roots import increasing_root
 
@@ -105,6 +106,7 @@ class Distribution(Checked):
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@full_precision
 def pointwise(model: Checked, at_one_point: Callable[[Any, Array], Array], points: Array) -> Array:
     """Apply a method for one point to points of any shape. A bad model or point gives NaN."""
     valid = model._is_valid()
@@ -122,6 +124,7 @@ def pointwise(model: Checked, at_one_point: Callable[[Any, Array], Array], point
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
+@full_precision
 def summary(model: Checked, method: Callable[..., Array], k: int | None = None) -> Array:
     """Apply a method that takes no point. A bad model gives NaN."""
     valid = model._is_valid()

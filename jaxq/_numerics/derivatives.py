@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from jaxq._numerics.lanes import dot
+from jaxq._numerics.precision import full_precision
 
 _MOST_DIRECTIONS = 2048
 
@@ -28,6 +29,8 @@ def reversible(
         slope_in_last: `slope_in_last(out, *args)` is the derivative in the last argument, a real
             scalar, where that is known without a loop.
     """
+    # JAX traces the rule later, outside whatever settings the caller had.
+    fn = full_precision(fn)
     wrapped = jax.custom_jvp(lambda *args: _batched_like(args, fn(*args)))
 
     def rule(args: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:

@@ -13,6 +13,7 @@ from jaxq._distributions.base import Distribution, Reals, clip_probability
 from jaxq._distributions.phase_type import is_exponential
 from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import PROBABILITY, as_real, is_traced, spoil
+from jaxq._numerics.precision import full_precision
 from jaxq._numerics.special import epsilon
 from jaxq._refusals import chain
 
@@ -125,6 +126,7 @@ class Refusals(Distribution):
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
+@full_precision
 def _read(law: Refusals, read: Callable[..., Array], size: int, points: Array) -> Array:
     valid = law._is_valid()
     pmf, sf = chain.table(spoil(valid, law._poisson_form()), size)

@@ -22,6 +22,7 @@ from jaxq._model import Queue
 from jaxq._numerics.checks import LIMIT, as_real, is_traced, spoil
 from jaxq._numerics.derivatives import reversible
 from jaxq._numerics.gamma import gamma_tails, log_poisson
+from jaxq._numerics.precision import full_precision
 from jaxq._numerics.quadrature import elementwise
 from jaxq._numerics.roots import increasing_root
 from jaxq._numerics.special import by_precision, epsilon, ratio
@@ -183,6 +184,7 @@ class AgeChainState(SteadyState):
         counts = _whole("n", n, 0, MOST_AGES - 1)
         return _phases(self._chain, int(counts.max(initial=0)) + 1).pmf[counts]
 
+    @full_precision
     def age_pmf(self, age: Reals) -> Float[Array, "..."]:
         """The stationary probability of each age, positive or not."""
         ages, size = _whole("age", age, -MOST_AGES, 2**31 - 1), len(self._time)
@@ -204,6 +206,7 @@ class AgeChainState(SteadyState):
         top, bottom = int(ages.max(initial=1)), int((ages - falls).min(initial=1))
         return _jumps(self._chain, bottom, top)[ages - bottom, ages - falls - bottom]
 
+    @full_precision
     def sojourn_sf(self, t: Reals) -> Float[Array, "..."]:
         """The probability that a served customer stays longer than t."""
         times, gamma = LIMIT.admit("t", t), self._chain.method.rate
@@ -217,6 +220,7 @@ _phases = jax.jit(_Chain.phases, static_argnums=1)
 
 
 @eqx.filter_jit
+@full_precision
 def _jumps(chain: _Chain, bottom: int, top: int) -> Array:
     """`R·(I - T·R)⁻¹·(I - T)` among the ages from `bottom` to `top`."""
     ages = np.arange(bottom, top + 1)

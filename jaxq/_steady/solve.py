@@ -12,6 +12,7 @@ from jaxq._distributions.phase_type import PhaseTypeFamily, is_exponential
 from jaxq._methods import AgeChain, ApproximationI, ApproximationII, Exact
 from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import is_traced, spoil, spoil_numbers
+from jaxq._numerics.precision import full_precision
 from jaxq._steady import (
     age_chain,
     exact,
@@ -129,6 +130,7 @@ def _by_age_chain(queue: Queue, method: AgeChain) -> SteadyState:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
+@full_precision
 def _run_age_chain(queue: Queue, method: AgeChain, ages: int, waiting: int | None) -> SteadyState:
     valid = queue._is_valid() & method._is_valid() & (queue.servers == 1)
     return spoil(valid, age_chain.solve(spoil(valid, queue), method, ages=ages, waiting=waiting))
@@ -186,6 +188,7 @@ def _no_solver(queue: Queue) -> ValueError:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
+@full_precision
 def _run(queue: Queue, solver: Callable[..., SteadyState], options: tuple) -> SteadyState:
     valid = queue._is_valid()
     return spoil(valid, solver(spoil_numbers(valid, queue._fixed_patience_as_threshold()), **dict(options)))

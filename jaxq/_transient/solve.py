@@ -16,6 +16,7 @@ from jaxq._methods import AgeChain
 from jaxq._model import Queue, as_queue
 from jaxq._numerics.checks import NON_NEGATIVE, as_count, is_traced, spoil, spoil_numbers
 from jaxq._numerics.inversion_methods import Euler
+from jaxq._numerics.precision import full_precision
 from jaxq._numerics.special import by_precision
 from jaxq._transient import deterministic
 from jaxq._transient.arrivals import OfferedWaitCourse
@@ -176,6 +177,7 @@ def _deterministic(queue: Queue, work: None, method: None, **sizes: int) -> Cour
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@full_precision
 def _run(
     queue: Queue,
     times: Array,

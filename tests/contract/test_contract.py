@@ -93,7 +93,8 @@ def test_contract(name, thorough):
         assert_allclose(values[3], values[4], rtol=1e-6, atol=1e-9, err_msg="limit inf")
         assert_allclose(gradients[3], gradients[4], rtol=1e-5, atol=1e-6 * size, err_msg="limit inf")
 
-    assert jax.export.export(program, platforms=["cuda"])(points).platforms == ("cuda",)
+    exported = jax.export.export(program, platforms=["cuda"])(points).mlir_module()
+    assert all("HIGHEST" in line for line in exported.splitlines() if "stablehlo.dot_general" in line)
 
     in_full = thorough or case.compiles_quickly
     if in_full:
