@@ -14,6 +14,9 @@ def timed(run: Callable, repeat: int = 5) -> tuple[object, float, float]:
     answer = jax.block_until_ready(run())
     first = timeit.default_timer() - start
     best = min(timeit.repeat(lambda: jax.block_until_ready(run()), number=1, repeat=repeat), default=first)
+    if repeat and best < 0.005:
+        # The first few calls of something this quick still pay for waking the thread pool.
+        best = min(timeit.repeat(lambda: jax.block_until_ready(run()), number=1, repeat=200))
     return answer, best, max(first - best, 0)
 
 

@@ -29,7 +29,8 @@ from jaxq._simulation.samples import BusyPeriodSimulation, TransientSimulation
 from jaxq._simulation.simulate import simulate
 from jaxq._steady.age_chain import AgeChainState
 from jaxq._steady.erlang import erlang_b, erlang_c
-from jaxq._steady.result import OfferedWait, SteadyState
+from jaxq._steady.offered_wait import OfferedWait
+from jaxq._steady.result import SteadyState
 from jaxq._steady.solve import steady_state
 from jaxq._sweep.collect import BestPoint
 from jaxq._sweep.sweep import SweepOptions, sweep

@@ -104,7 +104,10 @@ def staff(
     if is_traced(plan):
         return plan
     if not jnp.isfinite(plan.servers):
-        raise ValueError(f"no number of servers was found to meet these targets for {queue._describe()}")
+        raise ValueError(
+            "no number of servers was found to meet these targets: they are out of reach, or need an "
+            "overload too deep for the solver; try exponential service, or jaxq.simulate"
+        )
     if confirm and not plan.confirmed and isinstance(queue.service, PhaseTypeFamily):
         return _confirmed(queue, targets, plan, queue.service.phases)
     return plan
@@ -133,9 +136,20 @@ def _search(queue: Queue, targets: Targets) -> Staffing:
     # Square-root staffing near x = 1, and any number at all further out.
     servers_at = lambda x: load + jnp.sqrt(load + 1) * (x - 1 / x) / 2
 
+    # No fewer servers can carry what may not be lost. The search need not go into deeper overload.
+    most_lost = targets.most_lost()
+    least = (
+        1 if most_lost is None else jnp.maximum(queue._rate() * queue.service._moment(1) * (1 - most_lost), 1)
+    )
+    may_fail = queue.patience is not None and not is_exponential(queue.service)
+
     def slack(x: Array) -> Array:
         servers = servers_at(x)
-        return jnp.minimum(reached(jnp.where(servers < 1, 1, servers)).slack, servers - 1)
+        found = reached(jnp.where(servers < least, least, servers)).slack
+        # Overload too deep to resolve counts as too few servers. The answer is checked against that below.
+        return jnp.minimum(
+            jnp.where(may_fail & jnp.isnan(found) & (servers < load), -1, found), servers - least
+        )
 
     fractional = servers_at(increasing_root(slack, 1.5, 1e-11))
     rounding = 1e-10 * (1 + load) + 8 * epsilon() * jax.lax.stop_gradient(fractional)
@@ -143,12 +157,14 @@ def _search(queue: Queue, targets: Targets) -> Staffing:
     servers = jnp.ceil(jax.lax.stop_gradient(fractional) - rounding)
     # Exactly at its load, a queue that nobody leaves still grows for ever.
     servers += (servers <= load + rounding) & can_diverge(queue) & (not targets.tune_threshold)
-    found = reached(servers)
+    counts = jnp.stack([servers, jnp.maximum(servers - 1, least)] if may_fail else [servers])
+    both = jax.lax.map(reached, counts)
+    found, resolved = jax.tree.map(lambda leaf: leaf[0], both), ~jnp.isnan(both.slack).any()
     idle = queue._rate() == 0
     plan = Staffing(
         jnp.where(idle, 0, servers), jnp.where(idle, 0, fractional), found.exact, **found.measures
     )
-    return spoil(queue._is_valid() & targets._is_valid(), plan)
+    return spoil(queue._is_valid() & targets._is_valid() & resolved, plan)
 
 
 @functools.partial(jax.jit, static_argnums=2)

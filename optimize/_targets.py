@@ -75,6 +75,12 @@ class Targets(Checked):
             "utilization": self.max_utilization,
         }
         slacks = {name: _under(measures[name], limit) for name, limit in limits.items() if limit is not None}
+        # A share cannot pass 1, so that limit is met even where rounding leaves it no slack.
+        slacks |= {
+            name: jnp.where(limits[name] == 1, 1, slack)
+            for name, slack in slacks.items()
+            if name != "mean_wait"
+        }
         level = None if self.within is None else state.service_level(self.within, self.of)
         if level is not None and self.service_level is not None:
             slacks["service_level"] = level - self.service_level

@@ -13,7 +13,7 @@ from jaxq._busy.transform import Workload, density_at_start
 from jaxq._distributions.base import Distribution
 from jaxq._numerics.inversion import checked_inverse
 from jaxq._numerics.roots import increasing_root
-from jaxq._numerics.special import by_precision, epsilon
+from jaxq._numerics.special import by_precision, epsilon, reaches_one
 
 
 class BusyPeriod(Distribution):
@@ -43,7 +43,7 @@ class BusyPeriod(Distribution):
     def _extra_moments(self, k: int) -> tuple[list[Array], Array]:
         """Moments 0 to k of the time beyond `minimum`, and whether they are really infinite."""
         model = self._model
-        infinite = (model.threshold == jnp.inf) & (model.load() >= 1) & (self.atom < 1)
+        infinite = (model.threshold == jnp.inf) & reaches_one(model.load()) & (self.atom < 1)
         finite = eqx.tree_at(lambda m: m.threshold, model, jnp.where(infinite, 0, model.threshold))
         series = finite.survival(jnp.zeros(()), k)
         moments = [jnp.ones(())] + [(-1) ** j * math.factorial(j + 1) * series[j] for j in range(k)]

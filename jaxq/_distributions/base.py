@@ -105,11 +105,21 @@ class Distribution(Checked):
         return pointwise(self, type(self)._ppf, jax.random.uniform(key, shape))
 
 
+def _validity_of_one(model: Checked) -> Array:
+    valid = model._is_valid()
+    if valid.shape:
+        raise ValueError(
+            f"this {type(model).__name__} is a batch of shape {valid.shape}, and its methods take one at a "
+            "time; call the method inside the function given to vmap or sweep"
+        )
+    return valid
+
+
 @functools.partial(jax.jit, static_argnums=1)
 @full_precision
 def pointwise(model: Checked, at_one_point: Callable[[Any, Array], Array], points: Array) -> Array:
     """Apply a method for one point to points of any shape. A bad model or point gives NaN."""
-    valid = model._is_valid()
+    valid = _validity_of_one(model)
     model = spoil(valid, model)
 
     def checked(point: Array) -> Array:
@@ -127,7 +137,7 @@ def pointwise(model: Checked, at_one_point: Callable[[Any, Array], Array], point
 @full_precision
 def summary(model: Checked, method: Callable[..., Array], k: int | None = None) -> Array:
     """Apply a method that takes no point. A bad model gives NaN."""
-    valid = model._is_valid()
+    valid = _validity_of_one(model)
     model = spoil(valid, model)
     return spoil(valid, method(model) if k is None else method(model, k))
 

@@ -67,3 +67,8 @@ def complex_log1p(x: Array) -> Array:
 def resolution() -> float:
     """Probabilities below this are right to absolute accuracy only, in solvers that use a grid."""
     return by_precision(1e-20, 1e-100)
+
+
+def reaches_one(x: Array) -> Array:
+    """Whether x is at least 1, but for the rounding of a product such as `(1 / 240) * 240`."""
+    return x >= 1 - 8 * epsilon()

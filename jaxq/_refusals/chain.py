@@ -17,6 +17,7 @@ from jaxq._distributions.counts import poisson_counts
 from jaxq._model import Queue
 from jaxq._numerics.absorption import divide, visits
 from jaxq._numerics.derivatives import reversible
+from jaxq._numerics.special import tiny
 
 
 class Runs(NamedTuple):
@@ -79,7 +80,9 @@ def moment(queue: Queue, k: int) -> Array:
         math.comb(m, j) * found.moments[row, j - 1] * later[m - j] for j in range(1, m + 1)
     )
     for m in range(1, k + 1):
-        later.append(divide(jnp.asarray(with_run(1, m)), found.pmf[1, 0]))
+        top, ends = jnp.asarray(with_run(1, m)), found.pmf[1, 0]
+        # A period whose chance of ending has underflowed has moments past the float range.
+        later.append(jnp.where(ends < tiny(), jnp.inf, divide(top, ends)))
     return with_run(0, k) + found.sf[0, 0] * later[k]
 
 

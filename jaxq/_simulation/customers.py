@@ -11,6 +11,7 @@ from jaxq._distributions.base import Duration, Reals
 from jaxq._model import Queue
 from jaxq._numerics.checks import FINITE, NON_NEGATIVE, as_real, is_traced, spoil
 from jaxq._numerics.devices import spread
+from jaxq._numerics.special import reaches_one
 from jaxq._simulation.step import Customer
 
 
@@ -84,7 +85,7 @@ def is_overloaded(queue: Queue, trace: Trace) -> Bool[Array, ""]:
         return jnp.array(False)
     service, service_varies = _mean_and_varies(queue.service, trace.services)
     if trace.gaps is None and queue.interarrival is None:
-        overloaded = queue._rate() * service >= queue.servers
+        overloaded = reaches_one(queue._rate() * service / queue.servers)
     else:
         gap, gap_varies = _mean_and_varies(queue.interarrival, None if trace.gaps is None else trace.gaps[1:])
         # At load 1 exactly, only clockwork keeps up.

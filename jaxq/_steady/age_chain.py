@@ -27,7 +27,8 @@ from jaxq._numerics.quadrature import elementwise
 from jaxq._numerics.roots import increasing_root
 from jaxq._numerics.special import by_precision, epsilon, ratio
 from jaxq._steady import renewal
-from jaxq._steady.result import Shares, SteadyState, WaitDensity, assemble
+from jaxq._steady.offered_wait import WaitDensity
+from jaxq._steady.result import Shares, SteadyState, assemble
 
 USUAL_AGES, MOST_AGES = 4096, 32768
 _MOST_JUMP_AGES = 2048

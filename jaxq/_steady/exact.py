@@ -28,10 +28,12 @@ from jaxq._numerics.checks import spoil
 from jaxq._numerics.derivatives import reversible
 from jaxq._numerics.quadrature import elementwise
 from jaxq._numerics.slabs import Clocks, Excursion, Fluid, descend, rare, slab
+from jaxq._numerics.special import reaches_one
 from jaxq._steady import exact_grid
 from jaxq._steady.exact_servers import Servers, lull, state_count
 from jaxq._steady.joining import Joining
-from jaxq._steady.result import Shares, SteadyState, WaitDensity, assemble
+from jaxq._steady.offered_wait import WaitDensity
+from jaxq._steady.result import Shares, SteadyState, assemble
 
 MOST_STATES = 500
 _FEWEST_CELLS, _MOST_CELLS = 12, 768
@@ -51,7 +53,7 @@ def solve(queue: Queue, *, most_servers: int) -> SteadyState:
     model = _Model(queue.service, rate, jnp.where(valid, servers, 1), rule, most_servers)
     at_once, _, *others = _averages(_shares, 2)(model, None, None)
     diverges = (rule.patience is None) & (rule.threshold == jnp.inf)
-    diverges &= rate * queue.service._moment(1) >= servers
+    diverges &= reaches_one(rate * queue.service._moment(1) / servers)
     shares = Shares(at_once, *others)
     return spoil(valid, assemble(queue, shares, _Density(model), exact=True, diverges=diverges))
 

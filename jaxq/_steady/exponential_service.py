@@ -22,7 +22,8 @@ from jaxq._numerics.special import ratio
 from jaxq._steady.erlang import blocking
 from jaxq._steady.first_jump import start_rate
 from jaxq._steady.joining import Joining
-from jaxq._steady.result import ExponentialWait, Shares, SteadyState, WaitDensity, assemble
+from jaxq._steady.offered_wait import ExponentialWait, WaitDensity
+from jaxq._steady.result import Shares, SteadyState, assemble
 
 # Falls of the log density from its peak. The right side goes on, since rare losses happen there.
 _LEFT_FALLS = np.array([0.1, 1.5, 5, 12, 22, 38])

@@ -6,7 +6,9 @@ from jaxtyping import Array
 
 from jaxq._distributions.counts import Counts, nonzero, poisson_counts
 from jaxq._model import Queue
-from jaxq._steady.result import MeansOnly, Shares, SteadyState, assemble
+from jaxq._numerics.checks import spoil
+from jaxq._steady.offered_wait import MeansOnly
+from jaxq._steady.result import Shares, SteadyState, assemble
 
 MOST_PLACES = 5000
 
@@ -14,7 +16,7 @@ MOST_PLACES = 5000
 def solve(queue: Queue) -> SteadyState:
     room = queue.waiting_room
     assert room is not None
-    rate = nonzero(queue._rate())
+    rate = spoil(queue.servers == 1, nonzero(queue._rate()))
     counts = poisson_counts(queue.service, rate, room + 1)
     left = left_behind(counts)
     found = jnp.arange(room + 1)

@@ -19,10 +19,11 @@ from jaxq._model import Queue
 from jaxq._numerics import volterra
 from jaxq._numerics.derivatives import reversible
 from jaxq._numerics.quadrature import edges_between, elementwise, geometric, panels, transform_sum
-from jaxq._numerics.special import by_precision, epsilon, ratio, resolution
+from jaxq._numerics.special import by_precision, epsilon, ratio, reaches_one, resolution
 from jaxq._steady.first_jump import first_jump_excess, first_jump_sf, start_rate
 from jaxq._steady.joining import Joining
-from jaxq._steady.result import Shares, SteadyState, WaitDensity, assemble
+from jaxq._steady.offered_wait import WaitDensity
+from jaxq._steady.result import Shares, SteadyState, assemble
 
 _LEAST_CELLS = (16, 48, 128)
 # Integrals of continuous functions need not visit every atom of a large sample.
@@ -34,7 +35,7 @@ def solve(queue: Queue, *, forced: bool, one_server: bool) -> SteadyState:
     rate, starts = queue._rate() / servers, start_rate(queue, one_server)
     unlimited = (rule.threshold == jnp.inf) & (rule.patience is None)
     spare = 1 - rate * service._moment(1)
-    diverges = unlimited & (spare <= 0)
+    diverges = unlimited & reaches_one(1 - spare)
     rule = Joining(rule.patience, jnp.where(diverges, 0, rule.threshold))
     model = _Model(service, rate, servers, rule, forced)
 

@@ -22,9 +22,10 @@ from jaxq._numerics.derivatives import reversible
 from jaxq._numerics.exponential import Flow, System, scaled_exponential
 from jaxq._numerics.lanes import dot, total
 from jaxq._numerics.quadrature import edges_between, elementwise, geometric, graded_integral, panels
-from jaxq._numerics.special import tiny
+from jaxq._numerics.special import reaches_one, tiny
 from jaxq._steady.first_jump import first_jump_excess, first_jump_sf, start_rate
-from jaxq._steady.result import Shares, SteadyState, WaitDensity, assemble
+from jaxq._steady.offered_wait import WaitDensity
+from jaxq._steady.result import Shares, SteadyState, assemble
 
 
 def solve(queue: Queue, *, forced: bool, one_server: bool) -> SteadyState:
@@ -40,7 +41,7 @@ def solve(queue: Queue, *, forced: bool, one_server: bool) -> SteadyState:
     # point where that underflows, or none at all, is moved to that point.
     spare = 1 - model.rate * service._moment(1)
     horizon = jax.lax.stop_gradient(jnp.where(spare > 0, model.reach() / spare, jnp.inf))
-    diverges = unlimited & (spare <= 0)
+    diverges = unlimited & reaches_one(1 - spare)
     far = ~diverges & (unlimited | (servers * threshold > horizon))
     limit = jnp.where(far, horizon, servers * threshold)
 

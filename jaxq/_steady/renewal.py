@@ -21,9 +21,10 @@ from jaxq._distributions.phase_type import PhaseTypeFamily
 from jaxq._model import Queue
 from jaxq._numerics.quadrature import edges_between, elementwise, geometric, in_blocks, panels, transform_sum
 from jaxq._numerics.roots import increasing_root
-from jaxq._numerics.special import by_precision, epsilon, exp_remainder, ratio
+from jaxq._numerics.special import by_precision, epsilon, exp_remainder, ratio, reaches_one
 from jaxq._steady import general_service, phase_type
-from jaxq._steady.result import ExponentialWait, Shares, SteadyState, WaitDensity, assemble
+from jaxq._steady.offered_wait import ExponentialWait, WaitDensity
+from jaxq._steady.result import Shares, SteadyState, assemble
 
 
 def gaps(queue: Queue) -> Duration:
@@ -49,7 +50,7 @@ def decay_rate(gap: Duration, mu: Array, ageing: Array | float = jnp.inf) -> Arr
 def stable_rate(queue: Queue, mean_gap: Array) -> tuple[Array, Array]:
     """Whether the queue is overloaded, and a service rate that is the true one if it is not."""
     mu = 1 / queue.service._moment(1)
-    overloaded = mu * mean_gap <= 1
+    overloaded = reaches_one(1 / (mu * mean_gap))
     return overloaded, jnp.where(overloaded, 2 / mean_gap, mu)
 
 

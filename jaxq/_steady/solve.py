@@ -168,7 +168,7 @@ def _choose_for_room(queue: Queue, one_server: bool) -> tuple[Callable[..., Stea
     # A customer who balks takes no place, which makes another model.
     if is_exponential(queue.service) and not (impatient and queue.impatience == "balk"):
         return exponential_service.solve, {"one_server": one_server}
-    if impatient or not one_server:
+    if impatient or not (one_server or is_traced(queue.servers)):
         raise _no_solver(queue)
     if (queue.waiting_room or 0) > finite_room.MOST_PLACES:
         raise ValueError(

@@ -116,3 +116,15 @@ def test_the_budget_goes_where_enumeration_puts_it():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_limit_of_one_on_a_share_is_no_limit():
+    assert staff(queue(100, patience=SERVICE), max_utilization=1.0).servers == 1
+
+
+@pytest.mark.thorough
+def test_the_search_survives_overload_that_the_solver_cannot_resolve():
+    model = queue(1000, jaxq.Gamma(2, 2), patience=SERVICE)
+    assert staff(model, max_rejection=0.1).servers == 901
+    # A mean wait of 0.1 loses a tenth of those whose patience has rate 1.
+    assert staff(model, max_mean_wait=0.1).servers == 901

@@ -88,3 +88,8 @@ def test_departures_from_the_printed_recursions():
     assert_allclose([regular, simulated(fixed, memoryless(1 / np.log(2)), 3).mean()], 6.180, rtol=0.02)
     poisson = count(3, arrival_rate=0.8, service=jaxq.Deterministic(1)).mean()
     assert_allclose([poisson, simulated(memoryless(1.25), fixed, 3).mean()], 0.2379, rtol=0.03)
+
+
+def test_a_mean_past_the_float_range_is_infinite():
+    with jax.enable_x64(False):
+        assert count(100, arrival_rate=2.5, service=jaxq.Exponential(1)).mean() == np.inf

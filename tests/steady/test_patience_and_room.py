@@ -1,3 +1,4 @@
+import jax
 import mpmath as mp
 import numpy as np
 import pytest
@@ -125,3 +126,10 @@ def test_what_has_no_solver_points_to_simulate():
         jaxq.steady_state(jaxq.Queue(**fields, servers=2))
     with pytest.raises(ValueError, match=r"no distribution of the wait.*simulate"):
         jaxq.steady_state(jaxq.Queue(**fields)).service_level(1.0)
+
+
+def test_traced_servers_with_a_waiting_room():
+    lost = lambda servers: measures(
+        arrival_rate=1, service=jaxq.Deterministic(1), waiting_room=0, servers=servers
+    )[0]
+    assert_allclose(jax.vmap(lost)(np.array([1.0, 2.0])), [0.5, np.nan])

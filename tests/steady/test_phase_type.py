@@ -181,3 +181,17 @@ def test_the_mean_idle_period_of_theorem_14():
     assert_allclose(1 / (9 * jaxq.erlang_b(9, 9.0)), idle)
     model = jaxq.Queue(arrival_rate=9, service=jaxq.Exponential(1), servers=10, threshold=2)
     assert_allclose(jaxq.steady_state(model).offered_wait.atom, idle / (idle + busy))
+
+
+def test_load_one_in_any_unit_is_overload():
+    def wait(servers, mean):
+        model = jaxq.Queue(arrival_rate=servers / mean, service=jaxq.Exponential(1 / mean), servers=servers)
+        return jaxq.steady_state(model).mean_wait
+
+    assert (jaxq.sweep(wait, servers=np.arange(1.0, 40), mean=np.arange(1.0, 400)) == np.inf).all()
+
+
+def test_a_method_of_a_batch_says_where_to_call_it():
+    solve = lambda rate: jaxq.steady_state(jaxq.Queue(arrival_rate=rate, service=jaxq.Exponential(1)))
+    with pytest.raises(ValueError, match=r"batch of shape \(2,\).*inside the function"):
+        jax.vmap(solve)(np.array([0.1, 0.2])).service_level(1.0)
