@@ -162,7 +162,7 @@ class OfferedWaitCourse(Course):
         return jnp.stack([empty, 1 - free, 1 - kept, jnp.where(since < 0, 0 if self.balks else limit, wait)])
 
     def _over_initial_work(self, t: Array, level: Array, fn: Callable[[Array], Array]) -> Array:
-        """Average over the work that the initial customers bring. `fn` may jump where it reaches `level`."""
+        """Average over the initial work. `fn` may jump where that reaches `level` or the threshold."""
         if self.work is not None:
             return fn(self.work)
         service, jobs = self.service, self.customers - self.servers + 1
@@ -173,7 +173,8 @@ class OfferedWaitCourse(Course):
         front = t * (1 - self.rate * service._moment(1)) + np.array([-3, 0, 3]) * jnp.sqrt(
             self.rate * t * service._moment(2)
         )
-        kinks = jnp.stack([t, t + level, level, mean + 5 * spread + 6 * tail])
+        levels = jnp.stack([0, level, self._limit(t)])
+        kinks = jnp.concatenate([levels[1:], t + levels, (mean + 5 * spread + 6 * tail)[None]])
         edges = edges_between(0.0, mean + 8 * spread + 20 * tail, *bulk, jax.lax.stop_gradient(front), kinks)
         works, weights = (part.ravel() for part in panels(edges, 8))
         weights *= elementwise(lambda work: _sum_density(service, jobs, work + epsilon() * mean), works)
