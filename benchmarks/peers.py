@@ -20,6 +20,7 @@ def compare(name, peer, inputs, ours, theirs, sampled=None, **tolerance):
     """One call, then all of `inputs`. A slow peer is timed on the first `sampled`, and scaled up."""
     some = inputs[:sampled].tolist()
     known, slow, _ = timed(lambda: [theirs(x) for x in some], 1)
+    jax.clear_caches()
     for label, count, run in (
         ("one call", 1, lambda: ours(some[0])),
         (
