@@ -1,5 +1,6 @@
 import csv
 import datetime
+import heapq
 import json
 import math
 import sys
@@ -217,6 +218,27 @@ def test_a_log_is_counted_by_interval(plan, tmp_path):
     assert summary["servers"] == [erlang_c_servers(n) for n in counts]
     assert summary["skipped"] == {"no arrival time": [152]}
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_variable_service_times_in_a_log_call_for_more_servers(plan):
+    rng = np.random.default_rng(0)
+    talk = rng.exponential(np.where(rng.random(200_000) < 0.1, 1500, 100))
+    talk *= 240 / talk.mean()
+    arrivals = np.cumsum(rng.exponential(1, talk.size))
+
+    def level(servers, rate):
+        free, prompt = [0.0] * servers, 0
+        for arrival, work in zip((arrivals / rate).tolist(), talk.tolist(), strict=True):
+            prompt += free[0] - arrival <= 120
+            heapq.heapreplace(free, max(free[0], arrival) + work)
+        return prompt / talk.size
+
+    start, logged = datetime.datetime(2024, 3, 13, 8), talk[:1000] * 240 / talk[:1000].mean()
+    rows = (f"{start + datetime.timedelta(seconds=3.6 * k)},{work:.3f}\n" for k, work in enumerate(logged))
+    options = "--interval", "1h", "--service-level", "80%", "--within", "120s", "--fit-service"
+    (servers,) = plan("arrived,talk\n" + "".join(rows), *options)["servers"]
+    assert servers > erlang_c_servers(1000, interval=3600, within=120)
+    assert level(servers + 1, 1 / 3.6) > 0.8 > level(servers - 2, 1 / 3.6)
 
 
 def test_patience_equal_to_the_handle_time_leaves_a_poisson_crowd(plan):
