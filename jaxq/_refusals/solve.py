@@ -77,7 +77,7 @@ class Refusals(Distribution):
 
     def ppf(self, q: Reals) -> Float[Array, "..."]:
         """The least count with `cdf >= q`."""
-        levels = PROBABILITY.admit("q", q)
+        levels = self._reachable(PROBABILITY.admit("q", q))
         for size in (_TRACED_COUNTS, _MOST_COUNTS):
             counts = _read(self, _ppf, size, levels)
             if is_traced(counts) or not np.isnan(counts).any():
@@ -92,6 +92,10 @@ class Refusals(Distribution):
                 raise ValueError(f"the count must be below {_MOST_COUNTS:,}, got {most:,}")
             size = 4 ** -(-most.bit_length() // 2)
         return _read(self, read, size, counts)
+
+    def _reachable(self, q: Array) -> Array:
+        """With no arrivals every quantile is the lowest one, even at level 1."""
+        return q * (self._queue._rate() != 0)
 
     def _is_valid(self) -> Array:
         return self._queue._is_valid() & (self._queue.servers == 1)
@@ -117,7 +121,7 @@ class Refusals(Distribution):
         return _read(self, _sf, _TRACED_COUNTS, x)
 
     def _ppf(self, q: Array) -> Array:
-        return _read(self, _ppf, _TRACED_COUNTS, q)
+        return _read(self, _ppf, _TRACED_COUNTS, self._reachable(q))
 
     def _laplace(self, s: Array) -> Array:
         pmf, sf = chain.table(self._poisson_form(), _TRACED_COUNTS)

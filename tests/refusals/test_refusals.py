@@ -93,3 +93,9 @@ def test_departures_from_the_printed_recursions():
 def test_a_mean_past_the_float_range_is_infinite():
     with jax.enable_x64(False):
         assert count(100, arrival_rate=2.5, service=jaxq.Exponential(1)).mean() == np.inf
+
+
+@pytest.mark.parametrize(("rate", "most"), [(0, 0), (0.5, np.inf)])
+def test_the_count_is_bounded_only_without_arrivals(rate, most):
+    law = jaxq.refusals(jaxq.Queue(arrival_rate=rate, service=jaxq.Exponential(1), waiting_room=3))
+    assert law.ppf(1) == most
