@@ -8,4 +8,16 @@ CASES = {
     "exact M/PH/s": Case(
         steady(jaxq.Exact(), service=two_phases, servers=lambda p: 3), BUSY, LIMIT, {"share": 2.0}, THRESHOLD
     ),
+    "exact M/PH/s with patience": Case(
+        steady(
+            jaxq.Exact(),
+            service=two_phases,
+            servers=lambda p: 3,
+            patience=lambda p: jaxq.Exponential(p["leaving"]),
+        ),
+        BUSY | {"leaving": 0.6},
+        LIMIT,
+        {"share": 2.0},
+        THRESHOLD,
+    ),
 }
